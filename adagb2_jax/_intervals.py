@@ -1,0 +1,96 @@
+"""Turns what a user gave as the bounds of one leaf into checked, rounded arrays."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from adagb2_jax import _rounding, _trees
+from adagb2_jax._checks import is_concrete
+
+
+def interval(lower: Any, upper: Any, leaf: Any, name: str) -> tuple[Any, Any]:
+    """The bounds of `leaf`, in its working dtype and rounded inward to its own dtype."""
+    if lower is None and upper is None:
+        return None, None
+    dtype = _trees.dtype_of(leaf)
+    low, high = _as_array(lower, "lower", leaf, name), _as_array(upper, "upper", leaf, name)
+    may_pin = not (_has_own_dtype(lower) or _has_own_dtype(upper))
+
+    inner = None
+    if is_concrete(low) and is_concrete(high):
+        # NumPy, because under jit even a comparison of two concrete JAX arrays is traced.
+        on_host = np.asarray(low), np.asarray(high)
+        inner = _round_inward(*on_host, dtype, may_pin, np)
+        feasible = (inner[0] <= inner[1]) & (inner[0] < np.inf) & (inner[1] > -np.inf)
+        if not np.all(feasible):
+            raise ValueError(_explain_empty(*on_host, feasible, name, dtype))
+    # JAX arrays stay on their devices, with their sharding.
+    if inner is None or any(isinstance(b, jax.Array) and b.ndim for b in (low, high)):
+        inner = _round_inward(low, high, dtype, may_pin, jnp)
+    return None if lower is None else inner[0], None if upper is None else inner[1]
+
+
+def _has_own_dtype(bound: Any) -> bool:
+    return hasattr(bound, "dtype") and not getattr(bound, "weak_type", False)
+
+
+def _as_array(bound: Any, side: str, leaf: Any, name: str) -> Any:
+    """`bound` as a float array of rank 0 or the leaf's rank, with the value that JAX would see."""
+    is_bare_number = not (_has_own_dtype(bound) or isinstance(bound, list | tuple))
+    missing = -np.inf if side == "lower" else np.inf
+    bound = jax.tree.map(lambda v: missing if v is None else v, bound, is_leaf=lambda v: v is None)
+    on_device = any(isinstance(entry, jax.Array) for entry in jax.tree.leaves(bound))
+    try:
+        array = jnp.asarray(bound) if isinstance(bound, list | tuple) and on_device else bound
+        array = array if on_device else np.asarray(bound)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{side} for {name} is not a rectangular array of numbers.") from error
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer)):
+        raise TypeError(f"{side} for {name} must hold real numbers, got dtype {array.dtype}.")
+
+    shape = jnp.shape(leaf)
+    sizes = zip(array.shape[::-1], shape[::-1], strict=False)
+    if array.ndim > len(shape) or any(size not in (1, needed) for size, needed in sizes):
+        raise ValueError(
+            f"{side} for {name} has shape {array.shape}, which does not broadcast to that "
+            f"parameter's shape {shape}. Give a number, or an array of that shape."
+        )
+    if 0 < array.ndim < len(shape):
+        array = array.reshape((1,) * (len(shape) - array.ndim) + array.shape)
+
+    # A Python number adopts the precision of the parameter, as it does everywhere in JAX.
+    dtype = _trees.working_dtype(_trees.dtype_of(leaf))
+    if not is_bare_number and jax.dtypes.canonicalize_dtype(array.dtype) == np.float64:
+        dtype = np.dtype(np.float64)
+    with np.errstate(over="ignore"):
+        return array if array.dtype == dtype else array.astype(dtype)
+
+
+def _round_inward(low: Any, high: Any, dtype: np.dtype, may_pin: bool, xp: Any) -> tuple[Any, Any]:
+    def working(bound: Any) -> Any:
+        return _rounding.narrow(xp.asarray(bound), _trees.working_dtype(dtype))
+
+    low, high = xp.asarray(low), xp.asarray(high)
+    inner_low = working(_rounding.round_up(low, dtype))
+    inner_high = working(-_rounding.round_up(xp.asarray(-high), dtype))
+    if may_pin:
+        # lower = upper = 0.1 holds no bfloat16, yet JAX finds the nearest one equal to 0.1.
+        pinned = (inner_low > inner_high) & (working(low) == working(high))
+        nearest = working(_rounding.narrow(low, dtype))
+        return xp.where(pinned, nearest, inner_low), xp.where(pinned, nearest, inner_high)
+    return inner_low, inner_high
+
+
+def _explain_empty(low: Any, high: Any, feasible: Any, name: str, dtype: np.dtype) -> str:
+    index = tuple(int(i) for i in np.argwhere(~np.asarray(feasible))[0])
+    low, high = (float(np.broadcast_to(bound, np.shape(feasible))[index]) for bound in (low, high))
+    place = f"{name} at index {index}" if index else name
+    if np.isnan(low) or np.isnan(high):
+        fault = "A bound is NaN; use None or an infinity for no bound."
+    elif low > high:
+        fault = "lower is greater than upper; they may be swapped."
+    else:
+        fault = f"No finite {dtype} number lies between them; widen them, or round them to {dtype}."
+    return f"The bounds of {place} are lower = {low!r} and upper = {high!r}. {fault}"

@@ -1,0 +1,85 @@
+"""Floating-point care that keeps iterates inside the box to the last bit."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+
+
+def narrow(value: Any, dtype: DTypeLike) -> Any:
+    """Rounds a NumPy or JAX array to `dtype`."""
+    if not isinstance(value, jax.Array):
+        with np.errstate(over="ignore"):
+            return value.astype(dtype)
+    source, target = jnp.finfo(value.dtype), jnp.finfo(dtype)
+    if target.nmant < source.nmant:
+        # XLA may drop a cast down that is followed by a cast up. It never drops this.
+        value = jax.lax.reduce_precision(value, source.nexp, target.nmant)
+    return value.astype(dtype)
+
+
+@jax.custom_jvp
+def _next_after(value: jax.Array, target: jax.Array) -> jax.Array:
+    return jnp.nextafter(value, target)
+
+
+# One ulp is rounding, so derivatives pass through it unchanged.
+_next_after.defjvps(lambda tangent, *_: tangent, None)
+
+
+def round_up(bound: Any, dtype: DTypeLike) -> Any:
+    """The least number of `dtype` that is no less than `bound`, in the dtype of `bound`."""
+    xp, next_after = (jnp, _next_after) if isinstance(bound, jax.Array) else (np, np.nextafter)
+    if jnp.finfo(dtype).nmant >= jnp.finfo(bound.dtype).nmant:
+        return bound
+    if np.dtype(dtype) != np.float16:
+        # XLA flushes subnormal numbers to zero, which is below a float64 bound of 1e-40.
+        tiny = float(jnp.finfo(dtype).tiny)
+        bound = xp.where((bound > 0) & (bound < tiny), xp.full_like(bound, tiny), bound)
+        bound = xp.where((bound < 0) & (bound > -tiny), xp.zeros_like(bound), bound)
+    nearest = narrow(bound, dtype)
+    with np.errstate(all="ignore"):
+        above = next_after(nearest, xp.full_like(nearest, np.inf))
+    return xp.where(nearest.astype(bound.dtype) < bound, above, nearest).astype(bound.dtype)
+
+
+def landing_step(
+    step: jax.Array, x: jax.Array, lower: Any, upper: Any, dtype: DTypeLike
+) -> jax.Array:
+    """`step` in `dtype`, cut so that the rounded sum `x + step` lies in [lower, upper].
+
+    `x + (lower - x)` often rounds to just below `lower`. From inside the box, one ulp less of a
+    step mends that, and from outside one more. A pinned entry has no room to aim at: its step is
+    left as it is, and lands where the next one is exact.
+    """
+    coarsest = min(np.dtype(dtype), x.dtype, key=lambda each: jnp.finfo(each).nmant)
+    step = narrow(clip(step, lower - x, upper - x), coarsest)
+    landing = x + step.astype(x.dtype)
+    inside, pinned = clip(x, lower, upper) == x, lower == upper
+    if coarsest == x.dtype:
+        # As nextafter, in a fraction of its instructions; a longer step may gain two ulps.
+        one, eps = x.dtype.type(1), jnp.finfo(x.dtype).eps
+        mended = step * jnp.where(inside, one - eps / 2, jnp.where(pinned, one, one + eps))
+    else:
+        mended = _next_after(step, jnp.where(inside, 0, jnp.where(pinned, step, 2 * step)))
+    return jnp.where(clip(landing, lower, upper) == landing, step, mended).astype(dtype)
+
+
+def clip(value: jax.Array, floor: Any, ceiling: Any) -> jax.Array:
+    return at_most(at_least(value, floor), ceiling)
+
+
+def at_least(value: jax.Array, floor: Any) -> jax.Array:
+    """`jnp.maximum`, but for a NaN floor, which it ignores; see `at_most`."""
+    return jnp.where(value < floor, floor, value)
+
+
+def at_most(value: jax.Array, ceiling: Any) -> jax.Array:
+    """`jnp.minimum`, but for a NaN ceiling, which it ignores.
+
+    On a CPU this is one instruction where `jnp.minimum` is three, and the first-order update has
+    enough of them to leave it bound by arithmetic instead of memory.
+    """
+    return jnp.where(value > ceiling, ceiling, value)

@@ -1,0 +1,129 @@
+"""Vector arithmetic on pytrees, in at least float32.
+
+`optax.tree` serves wherever it can. What is here differs from it in one of three ways: leaves may
+have different dtypes under strict promotion, sums are elementwise products and reductions (which
+keep explicit shardings, and never reach a TPU's reduced-precision matrix unit), or a tree may be
+empty.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike, DTypeLike
+
+Tree = Any
+Carry = TypeVar("Carry")
+
+
+def dtype_of(leaf: ArrayLike) -> np.dtype:
+    """The dtype that JAX gives to `leaf`."""
+    return jnp.result_type(leaf)
+
+
+def working_dtype(dtype: DTypeLike) -> np.dtype:
+    """The dtype of all arithmetic on a leaf of this dtype."""
+    return np.dtype(np.float64 if np.dtype(dtype) == np.float64 else np.float32)
+
+
+def scalar_dtype(tree: Tree) -> np.dtype:
+    """The dtype of sums over the whole tree: the widest working dtype in it."""
+    wide = any(dtype_of(leaf) == np.float64 for leaf in jax.tree.leaves(tree))
+    return np.dtype(np.float64 if wide else np.float32)
+
+
+def resolution(tree: Tree) -> float:
+    """The machine epsilon of the coarsest leaf."""
+    return max((float(jnp.finfo(dtype_of(x)).eps) for x in jax.tree.leaves(tree)), default=0.0)
+
+
+def same_structure(a: Tree, b: Tree) -> bool:
+    structures: list[Any] = [jax.tree.structure(a), jax.tree.structure(b)]
+    return structures[0] == structures[1]
+
+
+def widen(tree: Tree, like: Tree = None) -> Tree:
+    """Casts each leaf to the working dtype of itself, or of its partner in `like`."""
+    like = tree if like is None else like
+    return jax.tree.map(lambda v, x: jnp.asarray(v, working_dtype(dtype_of(x))), tree, like)
+
+
+def cast_like(tree: Tree, like: Tree) -> Tree:
+    return jax.tree.map(lambda v, x: jnp.asarray(v, dtype_of(x)), tree, like)
+
+
+def working_zeros(tree: Tree) -> Tree:
+    return jax.tree.map(lambda x: jnp.zeros_like(x, working_dtype(dtype_of(x))), tree)
+
+
+def total(tree: Tree) -> jax.Array:
+    dtype = scalar_dtype(tree)
+    return sum((jnp.sum(x).astype(dtype) for x in jax.tree.leaves(tree)), jnp.zeros((), dtype))
+
+
+def dot(a: Tree, b: Tree) -> jax.Array:
+    return total(jax.tree.map(jnp.multiply, a, b))
+
+
+def norm(tree: Tree) -> jax.Array:
+    return jnp.sqrt(dot(tree, tree))
+
+
+def largest(tree: Tree) -> jax.Array:
+    """The largest magnitude of any entry; 0 if there is none."""
+    dtype = scalar_dtype(tree)
+    maxima = (jnp.max(jnp.abs(x), initial=0).astype(dtype) for x in jax.tree.leaves(tree))
+    return functools.reduce(jnp.maximum, maxima, jnp.zeros((), dtype))
+
+
+def every(tree: Tree) -> jax.Array:
+    """Whether every entry of a boolean tree is true."""
+    return functools.reduce(jnp.logical_and, map(jnp.all, jax.tree.leaves(tree)), jnp.array(True))
+
+
+def scale(factor: ArrayLike, tree: Tree) -> Tree:
+    return jax.tree.map(lambda x: jnp.asarray(factor, x.dtype) * x, tree)
+
+
+def add_scaled(a: Tree, factor: ArrayLike, b: Tree) -> Tree:
+    return jax.tree.map(lambda x, y: x + jnp.asarray(factor, y.dtype) * y, a, b)
+
+
+def select(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def varying_like(tree: Tree, anchor: jax.Array) -> Tree:
+    """Types `tree` as varying over the same `shard_map` axes as the scalar `anchor`.
+
+    A loop's carry must keep its type, and a constant differs in type from a result that varies
+    across devices. XLA removes the selection.
+    """
+    return select(anchor == 0, tree, tree)
+
+
+def while_loop(
+    keep_going: Callable[[Carry], Any],
+    body: Callable[[Carry], Carry],
+    start: Carry,
+    anchor: jax.Array,
+) -> Carry:
+    """`lax.while_loop` that also passes the type checks of `shard_map`; see `varying_like`."""
+    return jax.lax.while_loop(
+        keep_going, lambda carry: varying_like(body(carry), anchor), varying_like(start, anchor)
+    )
+
+
+def cond(
+    condition: jax.Array,
+    if_true: Callable[[], Carry],
+    if_false: Callable[[], Carry],
+    anchor: jax.Array,
+) -> Carry:
+    """`lax.cond` that also passes the type checks of `shard_map`; see `varying_like`."""
+    return jax.lax.cond(
+        condition, lambda: varying_like(if_true(), anchor), lambda: varying_like(if_false(), anchor)
+    )

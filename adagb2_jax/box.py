@@ -1,0 +1,158 @@
+"""The feasible box F: bounds against a pytree, projection and criticality."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from adagb2_jax import _alignment, _intervals, _rounding, _trees
+from adagb2_jax._checks import check_real_floats, check_same_shapes, leaf_name
+from adagb2_jax._trees import Tree
+
+_NO_LOWER, _NO_UPPER = -jnp.inf, jnp.inf
+
+
+def project(params: Tree, lower: Any = None, upper: Any = None) -> Tree:
+    """P(x), the nearest point of the box: Step 0 of the algorithm. Dtypes are kept.
+
+    Example:
+        >>> import jax.numpy as jnp, adagb2_jax as ab
+        >>> print(ab.project(jnp.array([-2.0, 0.5, 2.0]), 0.0, 1.0))
+        [0.  0.5 1. ]
+    """
+    return Box.around(params, lower, upper).project(params)
+
+
+def criticality(params: Tree, grads: Tree, lower: Any = None, upper: Any = None) -> jax.Array:
+    """||P(x - g) - x||, which is zero exactly at the first-order critical points of the box.
+
+    With the true gradient this is the paper's ||Xi||, and with an estimate of it ||d||.
+
+    Example:
+        >>> import jax.numpy as jnp, adagb2_jax as ab
+        >>> print(ab.criticality(jnp.array([0.0, 1.0]), jnp.array([5.0, 0.25]), lower=0.0))
+        0.25
+    """
+    box = Box.around(params, lower, upper)
+    check_same_shapes(grads, params, "grads")
+    return box.criticality(params, grads)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Box:
+    """Checked bounds, as two trees with the structure of the parameters.
+
+    A leaf is None, a scalar, or an array that broadcasts against its parameter. It has the
+    parameter's working dtype, and a value that the parameter's own dtype can hold.
+    """
+
+    lower: Tree
+    upper: Tree
+
+    @classmethod
+    def around(cls, params: Tree, lower: Any, upper: Any) -> "Box":
+        """Reads bounds in any of their forms.
+
+        Bounds that are traced cannot be refused. Where they leave no feasible point, projections,
+        steps and criticality are NaN.
+        """
+        check_real_floats(params)
+        leaves, structure = jax.tree.flatten_with_path(params)
+        lowers = _alignment.align(lower, params, "lower")
+        uppers = _alignment.align(upper, params, "upper")
+        intervals = [
+            _intervals.interval(low, high, leaf, leaf_name(path))
+            for (path, leaf), low, high in zip(leaves, lowers, uppers, strict=True)
+        ]
+        return cls(
+            *(jax.tree.unflatten(structure, [pair[side] for pair in intervals]) for side in (0, 1))
+        )
+
+    def project(self, params: Tree) -> Tree:
+        def on_leaf(x: jax.Array, low: Any, high: Any) -> jax.Array:
+            return _nan_if_empty(_rounding.clip(x, low, high), low, high)
+
+        return _trees.cast_like(self._map(on_leaf, params), params)
+
+    def room(self, params: Tree) -> tuple[Tree, Tree]:
+        """How far each entry may move down (<= 0) and up (>= 0): an array, or an infinity.
+
+        The room of an entry outside the box contains 0 too, so its way back never passes for
+        a gradient. `landing_step` brings it in.
+        """
+
+        def down(x: jax.Array, low: Any, _: Any) -> Any:
+            return low if low is _NO_LOWER else _rounding.at_most(low - x, 0)
+
+        def up(x: jax.Array, _: Any, high: Any) -> Any:
+            return high if high is _NO_UPPER else _rounding.at_least(high - x, 0)
+
+        return self._map(down, params), self._map(up, params)
+
+    def clip_step(self, params: Tree, step: Tree) -> Tree:
+        return jax.tree.map(_rounding.clip, step, *self.room(params))
+
+    def squared_direction(self, params: Tree, grads: Tree, eta: jax.Array) -> Tree:
+        """d^2 for d = clip_step(-eta g) / eta, and its limit at eta = 0.
+
+        Every sign here is the opposite of `clip_step`'s, so that the two share no intermediate.
+        XLA would keep a shared one in a parameter-sized buffer, and double the update's time.
+        """
+        stretch = 1 / jnp.maximum(eta, 8 * float(jnp.finfo(jnp.float32).tiny))
+
+        def on_leaf(x: jax.Array, low: Any, high: Any, g: jax.Array) -> jax.Array:
+            if high is not _NO_UPPER:
+                g = _rounding.at_least(g, stretch.astype(x.dtype) * _rounding.at_most(x - high, 0))
+            if low is not _NO_LOWER:
+                g = _rounding.at_most(g, stretch.astype(x.dtype) * _rounding.at_least(x - low, 0))
+            return g * g
+
+        return self._map(on_leaf, params, grads)
+
+    def criticality(self, params: Tree, grads: Tree) -> jax.Array:
+        def direction(x: jax.Array, low: Any, high: Any, g: jax.Array) -> jax.Array:
+            # The literal P(x - g) - x loses a small g beside a large x.
+            return _nan_if_empty(jnp.clip(-g, low - x, high - x), low, high)
+
+        return _trees.norm(self._map(direction, params, _trees.widen(grads, params)))
+
+    def is_empty(self) -> jax.Array:
+        """Whether some traced bound is NaN or inverted."""
+
+        def holds_a_point(low: Any, high: Any) -> Any:
+            return (_NO_LOWER if low is None else low) <= (_NO_UPPER if high is None else high)
+
+        return ~_trees.every(
+            jax.tree.map(holds_a_point, self.lower, self.upper, is_leaf=lambda b: b is None)
+        )
+
+    def landing_step(self, params: Tree, step: Tree, like: Tree) -> Tree:
+        """`step` in the dtypes of `like`, such that `optax.apply_updates` ends inside the box."""
+
+        def land(x: Any, low: Any, high: Any, s: jax.Array, model: Any) -> jax.Array:
+            if low is _NO_LOWER and high is _NO_UPPER:
+                return s.astype(_trees.dtype_of(model))
+            s = _rounding.landing_step(s, x, low, high, _trees.dtype_of(model))
+            return _nan_if_empty(s, low, high)
+
+        return self._map(land, params, step, like)
+
+    def move(self, params: Tree, step: Tree) -> Tree:
+        """The point that `step` leads to, rounded exactly as the next iterate would be."""
+        return jax.tree.map(jnp.add, params, self.landing_step(params, step, params))
+
+    def _map(self, function: Callable[..., jax.Array], params: Tree, *rest: Tree) -> Tree:
+        def on_leaf(x: jax.Array, low: Any, high: Any, *others: Any) -> jax.Array:
+            low, high = _NO_LOWER if low is None else low, _NO_UPPER if high is None else high
+            return function(x, low, high, *others)
+
+        return jax.tree.map(on_leaf, _trees.widen(params), self.lower, self.upper, *rest)
+
+
+def _nan_if_empty(value: jax.Array, low: Any, high: Any) -> jax.Array:
+    if isinstance(low, jax.Array) or isinstance(high, jax.Array):
+        return jnp.where(low <= high, value, jnp.nan)
+    return value

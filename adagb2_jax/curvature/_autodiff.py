@@ -1,0 +1,58 @@
+"""What the models that differentiate the loss have in common."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+
+from adagb2_jax import _trees
+from adagb2_jax._trees import Tree
+from adagb2_jax.curvature.protocol import Operator
+
+
+def as_operator(linear: Callable[[Tree], Tree], params: Tree) -> Operator:
+    """B_k from a linear map on trees of the parameters' own dtypes, at one evaluation a product."""
+
+    def product(vector: Tree) -> Tree:
+        return _trees.widen(linear(_trees.cast_like(vector, params)), params)
+
+    def rescaled_product(vector: Tree) -> Tree:
+        size = _trees.largest(vector)
+        size = jnp.where(size > 0, size, 1)
+        return _trees.scale(size, product(_trees.scale(1 / size, vector)))
+
+    # A short step underflows in float16, whose smallest normal number is 6e-5.
+    has_float16 = any(_trees.dtype_of(x) == jnp.float16 for x in jax.tree.leaves(params))
+    return Operator(lambda vector: ((rescaled_product if has_float16 else product)(vector), 1))
+
+
+def linearize(function: Callable[[Tree], Tree], at: Tree, needed_by: str) -> tuple[Tree, Any]:
+    """`jax.linearize`, with an error now if it runs into a `custom_vjp`.
+
+    JAX would raise only when it lowers the program, far from here and with no cure.
+    """
+    value, linear = jax.linearize(function, at)
+    if _has_reverse_only_part(jax.make_jaxpr(linear)(at).jaxpr):
+        raise TypeError(
+            f"{needed_by} uses forward-mode autodiff, which cannot pass through the custom_vjp in "
+            "this loss (odeint is one). These work: curvature.hessian(mode='reverse'), "
+            "curvature.finite_difference(), curvature.lbfgs() and curvature.barzilai_borwein(). "
+            "For minimize, pass optimizer=functools.partial(ab.adagb2, "
+            "curvature=ab.curvature.hessian(mode='reverse'), "
+            "step=ab.steps.newton_cg(check_values=True))."
+        )
+    return value, linear
+
+
+def _has_reverse_only_part(jaxpr: Any) -> bool:
+    for equation in jaxpr.eqns:
+        settings = jax.tree.leaves(list(equation.params.values()))
+        inner = [getattr(setting, "jaxpr", setting) for setting in settings]
+        if equation.primitive.name == "custom_lin" or any(
+            isinstance(each, jax.extend.core.Jaxpr) and _has_reverse_only_part(each)
+            for each in inner
+        ):
+            return True
+    return False

@@ -1,0 +1,37 @@
+"""A stack is a few vectors held as one tree, each leaf with a new leading axis."""
+
+import jax
+import jax.numpy as jnp
+
+from adagb2_jax import _trees
+from adagb2_jax._trees import Tree
+
+
+def zeros(size: int, params: Tree) -> Tree:
+    # Stacking, unlike a new shape, keeps each leaf's sharding.
+    return jax.tree.map(lambda zero: jnp.stack([zero] * size), _trees.working_zeros(params))
+
+
+def dots(stack: Tree, vector: Tree) -> jax.Array:
+    """The inner product of each vector of `stack` with `vector`."""
+    return jax.vmap(_trees.dot, in_axes=(0, None))(stack, vector)
+
+
+def combine(weights: jax.Array, stack: Tree) -> Tree:
+    """The weighted sum of the vectors of `stack`."""
+    return jax.tree.map(lambda rows: rows.sum(0), jax.vmap(_trees.scale)(weights, stack))
+
+
+def get(stack: Tree, index: jax.Array) -> Tree:
+    return jax.tree.map(lambda rows: jax.lax.dynamic_index_in_dim(rows, index, 0, False), stack)
+
+
+def put(stack: Tree, index: jax.Array, vector: Tree) -> Tree:
+    return jax.tree.map(
+        lambda rows, row: jax.lax.dynamic_update_index_in_dim(rows, row, index, 0), stack, vector
+    )
+
+
+def push(stack: Tree, vector: Tree) -> Tree:
+    """Drops the first vector, and puts `vector` last."""
+    return jax.tree.map(lambda rows, row: jnp.concatenate([rows[1:], row[None]]), stack, vector)

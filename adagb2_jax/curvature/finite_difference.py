@@ -1,0 +1,74 @@
+"""B_k v from a difference of gradients."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+
+from adagb2_jax import _trees
+from adagb2_jax._checks import check_number
+from adagb2_jax._trees import Tree
+from adagb2_jax.curvature.protocol import Count, Model, Operator, Point, Stateless
+
+
+def finite_difference(*, relative_step: float | None = None) -> Model:
+    """B_k v = (grad f(x + h v) - grad f(x)) / h, with f = `value_fn`. Only first derivatives.
+
+    Every gradient is taken inside the box. The Cauchy step needs one more gradient. A direction
+    that points out of the box, as CG's may, needs two: those entries are differenced backward.
+
+    The gradient at x is the `grad` keyword of `update` if there is one. Otherwise it is computed
+    from `value_fn`, since a chain may have changed the incoming gradients. That counts as an
+    evaluation, though under one `jit` XLA merges it with your own.
+
+    Args:
+        relative_step: h moves the most affected entry by this times max(1, |x_i|). None is the
+            square root of the parameters' machine epsilon.
+    """
+    if relative_step is not None:
+        check_number("relative_step", relative_step, above=0)
+    return _FiniteDifference(relative_step)
+
+
+@dataclasses.dataclass(frozen=True)
+class _FiniteDifference(Stateless):
+    relative_step: float | None
+
+    def build(self, state: None, point: Point) -> tuple[Operator, None]:
+        needed_by = "curvature.finite_difference()"
+        gradient = jax.grad(point.value_fn(needed_by))
+        base, base_cost = point.loss_gradient(needed_by)
+        x = _trees.widen(point.params)
+        down, up = point.box.room(x)
+        relative_step = self.relative_step
+        if relative_step is None:
+            relative_step = _trees.resolution(point.params) ** 0.5
+        reach = _trees.scale(relative_step, jax.tree.map(lambda x: jnp.maximum(jnp.abs(x), 1), x))
+
+        def probe(step: Tree) -> Tree:
+            return _trees.widen(gradient(point.box.move(point.params, step)), x)
+
+        def product(vector: Tree) -> tuple[Tree, Count]:
+            # The longest h that moves no entry beyond its reach, or beyond its roomier side.
+            rates = jax.tree.map(
+                lambda v, r, low, high: jnp.where(
+                    v == 0, 0, jnp.abs(v) / jnp.minimum(r, jnp.maximum(high, -low))
+                ),
+                vector, reach, down, up,
+            )  # fmt: skip
+            rate = _trees.largest(rates)
+            step = _trees.scale(jnp.where(rate > 0, 1 / rate, 0), vector)
+            backward = jax.tree.map(
+                lambda s, low, high: jnp.where(
+                    ((s < low) & (high > -low)) | ((s > high) & (-low > high)), -s, 0
+                ),
+                step, down, up,
+            )  # fmt: skip
+            ahead = probe(jax.tree.map(jnp.add, step, backward))
+            needs_two = _trees.largest(backward) > 0
+            anchor = _trees.largest(ahead)
+            behind = _trees.cond(needs_two, lambda: probe(backward), lambda: base, anchor)
+            difference = _trees.add_scaled(ahead, -1, behind)
+            return _trees.scale(rate, difference), 1 + needs_two.astype(jnp.int32)
+
+        return Operator(product, evaluations=base_cost), state

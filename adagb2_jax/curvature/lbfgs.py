@@ -1,0 +1,87 @@
+"""B_k by limited-memory BFGS."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from adagb2_jax import _trees
+from adagb2_jax._checks import check_count, check_number
+from adagb2_jax._trees import Tree
+from adagb2_jax.curvature import _secant, _stacks
+from adagb2_jax.curvature.protocol import Model, Operator, Point
+
+
+class LbfgsState(NamedTuple):
+    """The state of `lbfgs`: the stored s and y, oldest first, with zeros in unused places."""
+
+    secant: _secant.SecantState
+    steps: Tree
+    changes: Tree
+
+
+def lbfgs(*, memory_size: int = 10, same_batch: bool = False, max_curvature: float = 1e12) -> Model:
+    """The limited-memory BFGS approximation of the Hessian itself, not of its inverse.
+
+    Its products take no evaluation of the loss. Pairs that show no positive curvature, or mostly
+    noise, are passed over. Until there is a pair, B_k is 0.
+
+    Args:
+        memory_size: the number of pairs (s, y) that are kept.
+        same_batch: take both gradients of y from this step's `value_fn`, so that minibatch noise
+            cancels. It costs one more gradient a step. Otherwise no `value_fn` is needed.
+        max_curvature: each pair is scaled to y'y / s'y <= max_curvature, which gives AS.3 with
+            ||B_k|| <= (memory_size + 1) max_curvature.
+    """
+    check_count("memory_size", memory_size)
+    check_number("max_curvature", max_curvature, above=0)
+    return _Lbfgs(memory_size, same_batch, max_curvature)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Lbfgs:
+    memory_size: int
+    same_batch: bool
+    max_curvature: float
+
+    def init(self, params: Tree) -> LbfgsState:
+        steps, changes = (_stacks.zeros(self.memory_size, params) for _ in range(2))
+        return LbfgsState(_secant.init(params), steps, changes)
+
+    def build(self, state: LbfgsState, point: Point) -> tuple[Operator, LbfgsState]:
+        pair, secant = _secant.observe(state.secant, point, self.same_batch, self.max_curvature)
+        steps, changes = _trees.select(
+            pair.usable,
+            (_stacks.push(state.steps, pair.step), _stacks.push(state.changes, pair.change)),
+            (state.steps, state.changes),
+        )
+        inverse_sy = _reciprocal(jax.vmap(_trees.dot)(steps, changes))
+        theta = jax.vmap(_trees.dot)(changes, changes)[-1] * inverse_sy[-1]
+        order = jnp.arange(self.memory_size, dtype=jnp.int32)
+
+        # B = theta I + sum over pairs of (y y' / s'y - b b'), where b = B s / sqrt(s'B s) is
+        # formed with the pairs before it.
+        def multiply(vector: Tree, removed: Tree, used: jax.Array | int) -> Tree:
+            gains = jnp.where(order < used, inverse_sy, 0) * _stacks.dots(changes, vector)
+            losses = _stacks.combine(_stacks.dots(removed, vector), removed)
+            added = _trees.add_scaled(_stacks.combine(gains, changes), theta, vector)
+            return _trees.add_scaled(added, -1, losses)
+
+        def add_pair(removed: Tree, index: jax.Array) -> tuple[Tree, None]:
+            s = _stacks.get(steps, index)
+            bs = multiply(s, removed, index)
+            b = _trees.scale(jnp.sqrt(_reciprocal(_trees.dot(s, bs))), bs)
+            return _stacks.put(removed, index, b), None
+
+        empty = _trees.varying_like(_trees.working_zeros(steps), theta)
+        removed, _ = jax.lax.scan(add_pair, empty, order)
+
+        def product(vector: Tree) -> tuple[Tree, int]:
+            return _trees.scale(secant.weight, multiply(vector, removed, self.memory_size)), 0
+
+        return Operator(product, pair.evaluations), LbfgsState(secant, steps, changes)
+
+
+def _reciprocal(value: jax.Array) -> jax.Array:
+    return jnp.where(value > 0, 1 / jnp.where(value > 0, value, 1), 0)

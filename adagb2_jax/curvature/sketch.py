@@ -1,0 +1,109 @@
+"""B_k from a random sketch of the Hessian."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from adagb2_jax import _trees
+from adagb2_jax._checks import check_count
+from adagb2_jax._trees import Tree
+from adagb2_jax.curvature import _stacks
+from adagb2_jax.curvature.hessian import hessian
+from adagb2_jax.curvature.protocol import Model, Operator, Point
+
+
+def sketch(*, rank: int = 8, model: Model | None = None, seed: int = 0) -> Model:
+    """The Hessian H on its dominant subspace, found afresh at each step from random probes.
+
+    Q is an orthonormal basis of H times `rank` Gaussian vectors, and
+    B_k = Q (Q'HQ) Q' + sigma (I - QQ'), where sigma >= 0 is the mean curvature of the probes
+    outside Q. So ||B_k|| <= ||H||, and B_k = H once `rank` reaches the number of parameters.
+    It costs 2 `rank` Hessian-vector products a step, however many products the rule then takes.
+
+    Args:
+        rank: the number of probes.
+        model: what is sketched. None is `hessian()`.
+        seed: with the step count, it fixes the probes. A `key` keyword of `update`, which the
+            drivers give, takes its place, so that runs under `vmap` draw different probes.
+    """
+    check_count("rank", rank)
+    check_count("seed", seed, at_least=0)
+    if model is not None and not isinstance(model, Model):
+        raise TypeError(f"model must be a curvature model such as hessian(), got {model!r}.")
+    return _Sketch(rank, hessian() if model is None else model, seed)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Sketch:
+    rank: int
+    model: Model
+    seed: int
+
+    def init(self, params: Tree) -> Any:
+        return self.model.init(params)
+
+    def build(self, state: Any, point: Point) -> tuple[Operator, Any]:
+        full, state = self.model.build(state, point)
+        probes = self._probes(point)
+        images, first_cost = jax.lax.map(full.product, probes)
+        basis = self._orthonormalize(images)
+        basis_images, second_cost = jax.lax.map(full.product, basis)
+
+        def gram(left: Tree, right: Tree) -> jax.Array:
+            return jax.lax.map(lambda vector: _stacks.dots(right, vector), left)
+
+        core = gram(basis, basis_images)
+        core = (core + core.T) / 2
+
+        def mix(matrix: jax.Array, weights: jax.Array) -> jax.Array:
+            return jnp.sum(matrix * weights[None, :], axis=1)
+
+        # The trace of z'Hz and of z'z over the parts z of the probes that lie outside Q.
+        overlap, probed = gram(probes, basis), _trees.dot(probes, probes)
+        curvature = _trees.dot(probes, images) + jnp.sum(
+            overlap * (jax.vmap(mix, (None, 0))(core, overlap) - 2 * gram(images, basis))
+        )
+        outside = probed - jnp.sum(overlap**2)
+        has_outside = outside > _trees.resolution(probes) ** 0.5 * probed
+        sigma = jnp.where(has_outside, jnp.maximum(curvature / outside, 0), 0)
+
+        def product(vector: Tree) -> tuple[Tree, int]:
+            inside = _stacks.dots(basis, vector)
+            within = _stacks.combine(mix(core, inside) - sigma * inside, basis)
+            return _trees.add_scaled(within, sigma, vector), 0
+
+        cost = jnp.sum(first_cost + second_cost, dtype=jnp.int32)
+        return Operator(product, full.evaluations + cost, full.products + 2 * self.rank), state
+
+    def _probes(self, point: Point) -> Tree:
+        key = point.keyword("key")
+        key = jax.random.fold_in(jax.random.key(self.seed) if key is None else key, point.count)
+        zeros = _stacks.zeros(self.rank, point.params)
+        keys = optax.tree.split_key_like(key, zeros)
+        noise = jax.tree.map(lambda z, k: z + jax.random.normal(k, z.shape, z.dtype), zeros, keys)
+        # A pinned entry has no direction to probe.
+        down, up = point.box.room(point.params)
+        return jax.vmap(
+            lambda vector: jax.tree.map(
+                lambda v, low, high: jnp.where(high > low, v, 0), vector, down, up
+            )
+        )(noise)
+
+    def _orthonormalize(self, stack: Tree) -> Tree:
+        """Gram-Schmidt, twice over. A vector that adds nothing new becomes zero."""
+
+        def add_vector(basis: Tree, index: jax.Array) -> tuple[Tree, None]:
+            vector = _stacks.get(stack, index)
+            threshold = _trees.resolution(vector) ** 0.75 * _trees.norm(vector)
+            for _ in range(2):
+                inside = _stacks.combine(_stacks.dots(basis, vector), basis)
+                vector = _trees.add_scaled(vector, -1, inside)
+            length = _trees.norm(vector)
+            unit = _trees.scale(jnp.where(length > threshold, 1 / length, 0), vector)
+            return _stacks.put(basis, index, unit), None
+
+        empty = _trees.varying_like(_trees.working_zeros(stack), _trees.largest(stack))
+        return jax.lax.scan(add_vector, empty, jnp.arange(self.rank, dtype=jnp.int32))[0]

@@ -1,0 +1,178 @@
+"""Algorithm 2.1 of Bellavia, Gratton, Morini and Toint (arXiv:2505.06374)."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.typing import ArrayLike
+
+from adagb2_jax import _trees
+from adagb2_jax._checks import check_number, check_same_shapes
+from adagb2_jax._rounding import at_least
+from adagb2_jax._trees import Tree
+from adagb2_jax.box import Box
+from adagb2_jax.curvature.protocol import Model, Point
+from adagb2_jax.steps.cauchy import cauchy
+from adagb2_jax.steps.subproblem import Rule, Subproblem
+
+
+class Adagb2State(NamedTuple):
+    """The state of `adagb2`. The counters are totals, and stop at the largest int32.
+
+    Attributes:
+        count: the steps taken.
+        sum_of_squares: w_k^2, in at least float32.
+        gamma: gamma_k of the last step; 1 in first order.
+        num_products: products with B_k.
+        num_evaluations: values, gradients and Hessian-vector products that `update` computed.
+        num_fallbacks: steps taken with B_k = 0 because the curvature was not finite.
+        curvature: the state of the curvature model, or None.
+        step: the state of the step rule, or None.
+    """
+
+    count: jax.Array  # type: ignore[assignment]
+    sum_of_squares: Tree
+    gamma: jax.Array
+    num_products: jax.Array
+    num_evaluations: jax.Array
+    num_fallbacks: jax.Array
+    curvature: Any
+    step: Any
+
+
+def adagb2(
+    learning_rate: optax.ScalarOrSchedule = 1.0,
+    *,
+    lower: Any = None,
+    upper: Any = None,
+    curvature: Model | None = None,
+    step: Rule | None = None,
+    initial_accumulator_value: float = 0.1,
+) -> optax.GradientTransformationExtraArgs:
+    """ADAGB2: AdaGrad with bound constraints and second-order information.
+
+    With rate eta, entry by entry::
+
+        d     = clip(-g, (lower - x) / eta, (upper - x) / eta)
+        w^2  += d^2
+        Delta = eta |d| / w
+        s^L   = eta d / max(w, 1)
+
+    Then, for the whole tree, gamma = min(1, -g's^L / s^L'B s^L) gives the Cauchy step
+    s^Q = gamma s^L, and the step rule picks any s that stays in the box, has
+    |s| <= kappa_s Delta, and lowers g's + s'Bs / 2 by tau times what s^Q does.
+
+    `lower <= x <= upper` holds exactly after `optax.apply_updates`. Put this last in a chain,
+    since a later member could undo that. `update` needs `params`, and `value_fn=` if the
+    curvature model differentiates the loss.
+
+    Args:
+        learning_rate: eta >= 0, or a schedule. 1 is the paper. Another constant is the paper in
+            the variables x / eta; a schedule is outside its theorem.
+        lower: None, a number, an array, a prefix or full tree of those, or `by_path(...)`.
+        upper: likewise. Entries of both may be infinite, or equal.
+        curvature: B_k, from `adagb2_jax.curvature`. None is B_k = 0.
+        step: how s_k is chosen, from `adagb2_jax.steps`. None is `steps.cauchy()`.
+        initial_accumulator_value: the paper's varsigma, in (0, 1].
+
+    Example:
+        >>> import jax, jax.numpy as jnp, optax, adagb2_jax as ab
+        >>> loss = lambda x: jnp.sum((x - jnp.array([-1.0, 0.5])) ** 2)
+        >>> tx = ab.adagb2(lower=0.0, curvature=ab.curvature.hessian())
+        >>> x = jnp.ones(2)
+        >>> state = tx.init(x)
+        >>> for _ in range(20):
+        ...     updates, state = tx.update(jax.grad(loss)(x), state, x, value_fn=loss)
+        ...     x = optax.apply_updates(x, updates)
+        >>> print(x.round(4))
+        [0.  0.5]
+    """
+    if not callable(learning_rate):
+        check_number("learning_rate", learning_rate, at_least=0)
+    check_number("initial_accumulator_value", initial_accumulator_value, above=0, at_most=1)
+    _check_part("curvature", curvature, Model, "ab.curvature.hessian()")
+    _check_part("step", step, Rule, "ab.steps.newton_cg()")
+    rule = cauchy() if step is None else step
+
+    def init(params: Tree) -> Adagb2State:
+        Box.around(params, lower, upper)  # Only to raise early: the state holds no bounds.
+        return Adagb2State(
+            count=jnp.zeros((), jnp.int32),
+            sum_of_squares=jax.tree.map(
+                lambda zero: zero + jnp.asarray(initial_accumulator_value, zero.dtype),
+                _trees.working_zeros(params),
+            ),
+            gamma=jnp.ones((), _trees.scalar_dtype(params)),
+            num_products=jnp.zeros((), jnp.int32),
+            num_evaluations=jnp.zeros((), jnp.int32),
+            num_fallbacks=jnp.zeros((), jnp.int32),
+            curvature=None if curvature is None else curvature.init(params),
+            step=rule.init(params),
+        )
+
+    def update(
+        updates: Tree, state: Adagb2State, params: Tree = None, **extra_args: Any
+    ) -> tuple[Tree, Adagb2State]:
+        if params is None:
+            raise ValueError(
+                "adagb2 needs params to see the bounds: call update(grads, state, params)."
+            )
+        box = Box.around(params, lower, upper)
+        check_same_shapes(updates, params, "grads")
+        check_same_shapes(state.sum_of_squares, params, "state")
+        if not jax.tree.leaves(params):  # An empty group of optax.partition.
+            return updates, state._replace(count=_add(state.count, 1))
+        params = _trees.cast_like(params, params)
+        point = Point(params, _trees.widen(updates, params), box, state.count, extra_args)
+        eta = _rate(learning_rate, state.count, _trees.scalar_dtype(params))
+
+        # Step 1: the first-order step.
+        sum_of_squares = jax.tree.map(
+            jnp.add, state.sum_of_squares, box.squared_direction(params, point.grads, eta)
+        )
+        w = jax.tree.map(jnp.sqrt, sum_of_squares)
+        move = box.clip_step(params, _trees.scale(-eta, point.grads))  # eta d
+        radius = jax.tree.map(lambda m, w: jnp.abs(m) / w, move, w)
+        # XLA would give a quotient of two arrays a parameter-sized buffer; a reciprocal fuses.
+        linear_step = jax.tree.map(lambda m, w: m * (1 / at_least(w, 1)), move, w)
+
+        # Step 2: B_k, the Cauchy point, and an admissible step.
+        operator, model_state = (
+            (None, None) if curvature is None else curvature.build(state.curvature, point)
+        )
+        problem = Subproblem.around(point, linear_step, radius, operator)
+        s, rule_state, work = rule.choose(state.step, problem)
+        work = work.plus(problem.work)
+
+        # Step 3 is optax.apply_updates.
+        return box.landing_step(params, s, like=updates), Adagb2State(
+            count=_add(state.count, 1),
+            sum_of_squares=sum_of_squares,
+            gamma=problem.gamma,
+            num_products=_add(state.num_products, work.products),
+            num_evaluations=_add(state.num_evaluations, work.evaluations),
+            num_fallbacks=_add(state.num_fallbacks, problem.fell_back),
+            curvature=model_state,
+            step=rule_state,
+        )
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _rate(learning_rate: optax.ScalarOrSchedule, count: jax.Array, dtype: Any) -> jax.Array:
+    eta = jnp.asarray(learning_rate(count) if callable(learning_rate) else learning_rate, dtype)
+    # A traced negative rate cannot be refused, and would climb in silence.
+    return jnp.where(eta >= 0, eta, jnp.nan)
+
+
+def _add(counter: jax.Array, amount: ArrayLike) -> jax.Array:
+    if isinstance(amount, int) and amount == 0:
+        return counter
+    return counter + jnp.minimum(jnp.asarray(amount, jnp.int32), jnp.iinfo(jnp.int32).max - counter)
+
+
+def _check_part(name: str, part: Any, protocol: type, example: str) -> None:
+    if part is not None and not isinstance(part, protocol):
+        hint = " Did you leave out the parentheses?" if callable(part) else ""
+        raise TypeError(f"{name} must be None or an object such as {example}, got {part!r}.{hint}")

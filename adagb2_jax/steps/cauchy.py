@@ -1,0 +1,20 @@
+"""s_k = s^Q."""
+
+import dataclasses
+
+from adagb2_jax._trees import Tree
+from adagb2_jax.curvature.protocol import Stateless
+from adagb2_jax.steps.subproblem import Rule, Subproblem, Work
+
+
+def cauchy() -> Rule:
+    """The Cauchy step gamma_k s^L: the linear step, shortened where the model turns up before its
+    end. It costs one product, and none without a curvature model, where it is s^L itself.
+    """
+    return _Cauchy()
+
+
+@dataclasses.dataclass(frozen=True)
+class _Cauchy(Stateless):
+    def choose(self, state: None, problem: Subproblem) -> tuple[Tree, None, Work]:
+        return problem.cauchy_step, state, Work()

@@ -1,0 +1,101 @@
+"""Any optax optimizer's step, made admissible."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from adagb2_jax import _trees
+from adagb2_jax._trees import Tree
+from adagb2_jax.steps.subproblem import Rule, Subproblem, Work, check_admissibility_settings
+
+
+class SafeguardState(NamedTuple):
+    """The state of `safeguard`.
+
+    Attributes:
+        inner: the state of the proposing optimizer.
+        num_clipped: steps in which the trust box |s_i| <= kappa_s Delta_i cut some entry shorter
+            than the bounds alone would have.
+        num_blended: steps that were moved toward s^Q because the model fell too little.
+    """
+
+    inner: optax.OptState
+    num_clipped: jax.Array
+    num_blended: jax.Array
+
+
+def safeguard(
+    optimizer: optax.GradientTransformation,
+    *,
+    radius_factor: float = 1e3,
+    decrease_fraction: float = 1e-3,
+) -> Rule:
+    """Takes the step that `optimizer` proposes, changed as little as Step 2 needs.
+
+    The proposal is clipped into the bounds and the trust box. If the quadratic model then falls
+    by less than tau times what the Cauchy step gives, the step is moved toward the Cauchy step
+    until it does. This costs one more product, and none without a curvature model.
+
+    Args:
+        optimizer: any optax optimizer or chain, with its own learning rate. It is given the
+            gradients, the parameters and the keywords of `update`.
+        radius_factor: kappa_s >= 1.
+        decrease_fraction: tau in (0, 1].
+
+    Example:
+        >>> import jax.numpy as jnp, optax, adagb2_jax as ab
+        >>> tx = ab.adagb2(lower=0.0, step=ab.steps.safeguard(optax.sgd(0.5)))
+        >>> x = jnp.array([0.25, 1.0])
+        >>> updates, state = tx.update(jnp.ones(2), tx.init(x), x)
+        >>> print(x + updates, state.step.num_blended)
+        [0.  0.5] 0
+    """
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(
+            f"safeguard takes an optax optimizer, such as optax.adam(1e-3); got {optimizer!r}."
+        )
+    check_admissibility_settings(radius_factor, decrease_fraction)
+    return _Safeguard(optimizer, radius_factor, decrease_fraction)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Safeguard:
+    optimizer: optax.GradientTransformation
+    radius_factor: float
+    decrease_fraction: float
+
+    # The optimizer works in at least float32 too: Adam's epsilon is 0 in float16.
+    def init(self, params: Tree) -> SafeguardState:
+        inner = self.optimizer.init(_trees.widen(params))
+        return SafeguardState(inner, jnp.zeros((), jnp.int32), jnp.zeros((), jnp.int32))
+
+    def choose(
+        self, state: SafeguardState, problem: Subproblem
+    ) -> tuple[Tree, SafeguardState, Work]:
+        point = problem.point
+        # An infinite gradient against a bound would stay in the optimizer's moments for good.
+        grads = jax.tree.map(
+            lambda g, moving: jnp.where(jnp.isinf(g), moving, g), point.grads, problem.gradient
+        )
+        proposal, inner = optax.with_extra_args_support(self.optimizer).update(
+            grads, state.inner, _trees.widen(point.params), **point.keywords
+        )
+        proposal = _trees.widen(proposal, point.params)
+        step, share, work = problem.make_admissible(
+            proposal, self.radius_factor, self.decrease_fraction
+        )
+        within_reach = jax.tree.map(
+            lambda p, down, up, reach: jnp.abs(jnp.clip(p, down, up)) <= reach,
+            proposal,
+            *point.box.room(point.params),
+            _trees.scale(self.radius_factor, problem.radius),
+        )
+        state = SafeguardState(
+            inner,
+            state.num_clipped + (~_trees.every(within_reach)).astype(jnp.int32),
+            state.num_blended + (share > 0).astype(jnp.int32),
+        )
+        return step, state, work

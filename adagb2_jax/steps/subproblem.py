@@ -1,0 +1,167 @@
+"""Step 2's problem: the quadratic model, its Cauchy point, and what makes a step admissible."""
+
+import dataclasses
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from adagb2_jax import _trees
+from adagb2_jax._checks import check_number
+from adagb2_jax._trees import Tree
+from adagb2_jax.curvature.protocol import Count, Operator, Point
+
+
+class Work(NamedTuple):
+    """What a part of a step cost.
+
+    Attributes:
+        products: products with B_k.
+        evaluations: values, gradients and Hessian-vector products of the loss.
+    """
+
+    products: Count = 0
+    evaluations: Count = 0
+
+    def plus(self, other: "Work") -> "Work":
+        return Work(self.products + other.products, self.evaluations + other.evaluations)
+
+
+@dataclasses.dataclass(frozen=True)
+class Subproblem:
+    """The model m(s) = g's + s'B_k s / 2 around x_k. All trees are in working dtypes.
+
+    Attributes:
+        point: x_k, g_k, the box and the keywords of `update`.
+        gradient: g_k, with 0 wherever d_k is 0. No admissible step moves those entries, and an
+            infinite gradient against a bound must not give inf * 0.
+        radius: Delta_k.
+        gamma: gamma_k.
+        cauchy_step: s^Q.
+        cauchy_product: B_k s^Q.
+        cauchy_value: m(s^Q).
+        fell_back: whether the curvature along s^L was not finite. B_k is then 0.
+        work: what B_k and the Cauchy point cost.
+    """
+
+    point: Point
+    gradient: Tree
+    radius: Tree
+    gamma: jax.Array
+    cauchy_step: Tree
+    cauchy_product: Tree
+    cauchy_value: jax.Array
+    fell_back: jax.Array
+    work: Work
+    _operator: Operator | None
+
+    @classmethod
+    def around(
+        cls, point: Point, linear_step: Tree, radius: Tree, operator: Operator | None
+    ) -> "Subproblem":
+        """Finds the Cauchy point s^Q = gamma s^L, at the cost of one product."""
+        gradient = jax.tree.map(lambda g, r: jnp.where(r == 0, 0, g), point.grads, radius)
+        slope = _trees.dot(gradient, linear_step)
+        product, work = _multiply(operator, linear_step)
+        curvature, gamma, fell_back = jnp.zeros_like(slope), jnp.ones_like(slope), jnp.array(False)
+        if operator is not None:
+            work = work.plus(Work(operator.products, operator.evaluations))
+            curvature = _trees.dot(linear_step, product)
+            fell_back = ~jnp.isfinite(curvature)
+            curvature = jnp.where(fell_back, 0, curvature)
+            product = jax.tree.map(lambda v: jnp.where(fell_back, 0, v), product)
+            overshoots = curvature > -slope
+            gamma = jnp.where(overshoots, -slope / jnp.where(overshoots, curvature, 1), 1)
+        return cls(
+            point=point,
+            gradient=gradient,
+            radius=radius,
+            gamma=gamma,
+            cauchy_step=_trees.scale(gamma, linear_step),
+            cauchy_product=_trees.scale(gamma, product),
+            cauchy_value=gamma * (slope + gamma * curvature / 2),
+            fell_back=fell_back,
+            work=work,
+            _operator=operator,
+        )
+
+    def product(self, vector: Tree) -> tuple[Tree, Work]:
+        """B_k times `vector`, and its cost."""
+        product, work = _multiply(self._operator, vector)
+        return jax.tree.map(lambda v: jnp.where(self.fell_back, 0, v), product), work
+
+    def value(self, step: Tree, product: Tree) -> jax.Array:
+        """m(step), given `product` = B_k step."""
+        return _trees.dot(step, _trees.add_scaled(self.gradient, 0.5, product))
+
+    def limits(self, radius_factor: ArrayLike) -> tuple[Tree, Tree]:
+        """The least and the greatest step in each entry that meet the first two conditions."""
+        reach = _trees.scale(radius_factor, self.radius)
+        down, up = self.point.box.room(self.point.params)
+        return (
+            jax.tree.map(lambda room, r: jnp.maximum(room, -r), down, reach),
+            jax.tree.map(jnp.minimum, up, reach),
+        )
+
+    def make_admissible(
+        self, proposal: Tree, radius_factor: ArrayLike, decrease_fraction: ArrayLike
+    ) -> tuple[Tree, jax.Array, Work]:
+        """Changes `proposal` as little as Step 2's three conditions need.
+
+        It is clipped into the limits, then moved along the line to s^Q, just to where the model
+        has fallen enough. Entries that are NaN are taken from s^Q.
+
+        Returns:
+            The step, the share of s^Q in it (0 if clipping sufficed), and the cost: one product.
+        """
+        clipped = jax.tree.map(
+            lambda p, low, high, safe: jnp.where(jnp.isnan(p), safe, jnp.clip(p, low, high)),
+            _trees.widen(proposal, self.point.params),
+            *self.limits(radius_factor),
+            self.cauchy_step,
+        )
+        product, work = self.product(clipped)
+        value = self.value(clipped, product)
+        # Along the line, m - tau m(s^Q) = excess + slope t + bend t^2, which is <= 0 at t = 1.
+        excess = value - jnp.asarray(decrease_fraction, value.dtype) * self.cauchy_value
+        way = _trees.add_scaled(self.cauchy_step, -1, clipped)
+        bend = _trees.dot(way, _trees.add_scaled(self.cauchy_product, -1, product)) / 2
+        slope = self.cauchy_value - value - bend
+        root = jnp.sqrt(jnp.maximum(slope**2 - 4 * bend * excess, 0))
+        share = jnp.where(slope < 0, 2 * excess / (root - slope), (slope + root) / (-2 * bend))
+        # The margin covers rounding in the sums above, which scales with their largest term.
+        share = share * (1 + 16 * jnp.finfo(value.dtype).eps ** 0.75)
+        share = jnp.where(excess <= 0, 0, jnp.where((share > 0) & (share < 1), share, 1))
+        step = _trees.add_scaled(_trees.scale(1 - share, clipped), share, self.cauchy_step)
+        return step, share, work
+
+
+@runtime_checkable
+class Rule(Protocol):
+    """A way to choose s_k. It must not be callable, nor have a method named `update`:
+    `optax.inject_hyperparams` would take it for a schedule.
+    """
+
+    def init(self, params: Tree) -> Any:
+        """The rule's state: arrays, with any parameter-shaped part built by `jax.tree.map`."""
+
+    def choose(self, state: Any, problem: Subproblem) -> tuple[Tree, Any, Work]:
+        """An admissible step in working dtypes, the next state, and the work done here."""
+
+
+def check_admissibility_settings(radius_factor: Any, decrease_fraction: Any) -> None:
+    check_number("radius_factor", radius_factor, at_least=1)
+    check_number("decrease_fraction", decrease_fraction, above=0, at_most=1)
+
+
+def _multiply(operator: Operator | None, vector: Tree) -> tuple[Tree, Work]:
+    if operator is None:
+        return _trees.working_zeros(vector), Work()
+    product, evaluations = operator.product(vector)
+    # A Hessian can be infinite at a bound, as that of x^1.5 is at 0. That must not spoil the
+    # product while the entry stays there.
+    product = jax.tree.map(
+        lambda b, v: jnp.where((v == 0) & ~jnp.isfinite(b), 0, b), product, vector
+    )
+    return product, Work(1, evaluations)
