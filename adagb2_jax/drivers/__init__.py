@@ -1,0 +1,1 @@
+"""Whole optimization loops as compiled code."""

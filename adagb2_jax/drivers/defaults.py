@@ -1,0 +1,23 @@
+"""What the drivers use when the caller does not choose. docs/choosing.md has the measurements."""
+
+from typing import Any
+
+import optax
+
+from adagb2_jax import _trees, curvature, steps
+from adagb2_jax._trees import Tree
+from adagb2_jax.optimizer import adagb2
+
+
+def deterministic(lower: Any, upper: Any) -> optax.GradientTransformation:
+    rule = steps.newton_cg(check_values=True)
+    return adagb2(lower=lower, upper=upper, curvature=curvature.hessian(), step=rule)
+
+
+def stochastic(lower: Any, upper: Any) -> optax.GradientTransformation:
+    return adagb2(lower=lower, upper=upper)
+
+
+def tolerance(params: Tree, stochastic: bool) -> float:
+    eps = _trees.resolution(params)
+    return 1e-2 if stochastic or eps > 1e-6 else 1e-4 if eps > 1e-12 else 1e-6

@@ -1,0 +1,145 @@
+"""One run and one iteration of it, shared by the drivers."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from adagb2_jax import _trees
+from adagb2_jax._trees import Tree
+from adagb2_jax.drivers.problem import Problem, find_states
+from adagb2_jax.drivers.status import Status
+from adagb2_jax.optimizer import Adagb2State
+from adagb2_jax.oracles.protocol import Draw, wrap_key
+from adagb2_jax.steps.newton_cg import Trial
+
+
+class Run(NamedTuple):
+    """A run at x_k, with the oracle's answer there.
+
+    Attributes:
+        key_data: the run's own key. Sample k uses it folded with k, and nothing else.
+        status: `MAX_STEPS` for as long as nothing else has stopped the run.
+    """
+
+    x: Tree
+    value: jax.Array
+    grads: Tree
+    criticality: jax.Array
+    opt_state: optax.OptState
+    draw: Draw
+    key_data: jax.Array
+    num_steps: jax.Array
+    num_evaluations: jax.Array
+    status: jax.Array
+
+    @property
+    def is_running(self) -> jax.Array:
+        return self.status == Status.MAX_STEPS.value
+
+    def stop_if(self, condition: jax.Array, status: Status) -> "Run":
+        return self._replace(
+            status=jnp.where(self.is_running & condition, status.value, self.status)
+        )
+
+    def key(self, index: jax.Array | int) -> jax.Array:
+        return jax.random.fold_in(wrap_key(self.key_data), index)
+
+
+def start(problem: Problem, x0: Tree, key: jax.Array) -> Run:
+    """Step 0, and the first evaluation."""
+    x = problem.box.project(x0)
+    value, grads, draw = sample(problem, problem.oracle.init(x), x, jax.random.fold_in(key, 0))
+    run = Run(
+        x=x,
+        value=value,
+        grads=grads,
+        criticality=problem.box.criticality(x, grads),
+        opt_state=problem.optimizer().init(x),
+        draw=draw,
+        key_data=jax.random.key_data(key),
+        num_steps=jnp.zeros((), jnp.int32),
+        num_evaluations=jnp.ones((), jnp.int32),
+        status=jnp.asarray(Status.MAX_STEPS.value, jnp.int32),
+    )
+    run = run.stop_if(problem.box.is_empty(), Status.INVALID_BOUNDS)
+    return run.stop_if(~(jnp.isfinite(value) & jnp.isfinite(run.criticality)), Status.NOT_FINITE)
+
+
+def advance(problem: Problem, run: Run, spare_evaluations: jax.Array | None = None) -> Run:
+    """Steps 1 to 3, and the evaluation at the new point. A stopped run keeps its point."""
+    updates, opt_state = problem.optimizer().update(
+        run.grads,
+        run.opt_state,
+        run.x,
+        value=run.value,
+        grad=run.grads,
+        value_fn=_value_fn(problem, run, spare_evaluations),
+    )
+    # The projection changes nothing after adagb2, and makes any other optimizer a projected one.
+    x = problem.box.project(optax.apply_updates(run.x, updates))
+    x = _trees.select(run.is_running, x, run.x)
+    value, grads, draw, cost = _evaluate(problem, run, x, opt_state)
+    cost += _evaluations_by(opt_state, since=run.opt_state)
+    criticality = problem.box.criticality(x, grads)
+
+    moves = run.is_running & jnp.isfinite(value) & jnp.isfinite(criticality)
+    return run._replace(
+        x=_trees.select(moves, x, run.x),
+        value=jnp.where(moves, value, run.value),
+        grads=grads,
+        criticality=jnp.where(moves, criticality, run.criticality),
+        opt_state=opt_state,
+        draw=draw,
+        num_steps=run.num_steps + moves.astype(jnp.int32),
+        num_evaluations=run.num_evaluations + jnp.where(run.is_running, cost, 0),
+    ).stop_if(~moves, Status.NOT_FINITE)
+
+
+def sample(problem: Problem, draw: Draw, x: Tree, key: jax.Array) -> tuple[jax.Array, Tree, Draw]:
+    value, grads, draw = problem.oracle.sample(
+        draw, x, key, *problem.args, lower=problem.box.lower, upper=problem.box.upper
+    )
+    return jnp.asarray(value, _trees.scalar_dtype((x, value))), grads, draw
+
+
+def _value_fn(problem: Problem, run: Run, spare_evaluations: jax.Array | None) -> functools.partial:
+    """The current sample's loss. It carries the drivers' own keywords for `Point.keyword`, because
+    optax's line searches would refuse them as keywords of `update`.
+    """
+    loss = problem.oracle.value_fn(run.draw, run.x, *problem.args)
+    return functools.partial(
+        lambda params, **_: loss(params),
+        args=problem.args,
+        key=None if problem.is_deterministic else run.draw.key,
+        max_evaluations=spare_evaluations,
+    )
+
+
+def _evaluate(
+    problem: Problem, run: Run, x: Tree, opt_state: optax.OptState
+) -> tuple[jax.Array, Tree, Draw, jax.Array]:
+    """The oracle's answer at `x` and its cost, which is 0 if the step rule already has it."""
+    if not problem.is_deterministic:
+        return *sample(problem, run.draw, x, run.key(run.draw.count)), jnp.int32(1)
+
+    def evaluate() -> tuple[jax.Array, Tree]:
+        return sample(problem, run.draw, x, run.draw.key)[:2]
+
+    if not (isinstance(opt_state, Adagb2State) and (trials := find_states(opt_state.step, Trial))):
+        return *evaluate(), run.draw, jnp.int32(1)
+    trial = trials[0]
+    is_known = jnp.isfinite(trial.loss) & _trees.every(jax.tree.map(jnp.equal, trial.params, x))
+    known = _trees.cast_like((trial.loss, trial.gradient), (run.value, run.grads))
+    value, grads = _trees.cond(is_known, lambda: known, evaluate, run.criticality)
+    return value, grads, run.draw, (~is_known).astype(jnp.int32)
+
+
+def _evaluations_by(state: optax.OptState, since: optax.OptState) -> Any:
+    def counted(state: optax.OptState) -> Any:
+        return sum(part.num_evaluations for part in find_states(state, Adagb2State))
+
+    searches = optax.tree.get_all_with_path(state, "num_linesearch_steps")
+    return counted(state) - counted(since) + sum(steps.astype(jnp.int32) for _, steps in searches)

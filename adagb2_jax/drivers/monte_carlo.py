@@ -1,0 +1,205 @@
+"""Many seeds from one call."""
+
+import dataclasses
+import functools
+import math
+import os
+import time
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import tqdm
+
+from adagb2_jax._checks import check_callable, check_count
+from adagb2_jax._trees import Tree
+from adagb2_jax.drivers import defaults
+from adagb2_jax.drivers.checkpoint import Checkpoint
+from adagb2_jax.drivers.ensemble import BUILT_IN_CURVES, Ensemble, Progress
+from adagb2_jax.drivers.placement import Placement, to_host
+from adagb2_jax.drivers.problem import OptimizerFactory, Problem, Static, as_start
+from adagb2_jax.oracles.protocol import Oracle, as_key, as_oracle
+
+_MOST_RECORDS_AT_ONCE = 128
+_SECONDS_PER_STRETCH = 1.0
+_LEAST_SECONDS_BETWEEN_SAVES = 5.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Runs:
+    """What `monte_carlo` returns: NumPy arrays, the same on every process.
+
+    Attributes:
+        x: each seed's last point. Every leaf has a leading axis of seeds.
+        status: each seed's `Status`: `MAX_STEPS` if it took every step.
+        num_steps: the steps that each seed took.
+        steps: the step k of each record: 0, `record_every`, 2 `record_every`, ...
+        history: curves of shape (seeds, records, ...), which are NaN once a seed has stopped.
+            "loss" is the sampled loss at x_k, "criticality" is ||d_k|| at rate 1, "evaluations" is
+            their count so far and, with an oracle, "samples" counts the rows of data so far.
+            Your metrics follow under their own names.
+    """
+
+    x: Tree
+    status: np.ndarray
+    num_steps: np.ndarray
+    steps: np.ndarray
+    history: dict[str, np.ndarray]
+
+    def mean(self, name: str) -> np.ndarray:
+        """A curve's mean at each record, over the seeds that were still running."""
+        return self._reduce(name, functools.partial(np.nanmean, dtype=np.float64))
+
+    def quantile(self, name: str, q: Any) -> np.ndarray:
+        """A curve's quantiles at each record, over the seeds that were still running."""
+        return self._reduce(name, functools.partial(np.nanquantile, q=q))
+
+    def _reduce(self, name: str, reduce: Callable[..., Any]) -> np.ndarray:
+        if name not in self.history:
+            raise KeyError(f"No curve is named {name!r}. There are: {', '.join(self.history)}.")
+        no_seed_left = np.isnan(self.history[name]).all(axis=0)
+        result = reduce(np.where(no_seed_left, 0, self.history[name]), axis=0)
+        return np.where(no_seed_left, np.nan, result)
+
+
+def monte_carlo(
+    fun: Callable[..., jax.Array] | Oracle,
+    x0: Any,
+    *,
+    key: jax.Array,
+    num_seeds: int = 1024,
+    num_steps: int = 500,
+    lower: Any = None,
+    upper: Any = None,
+    args: tuple[Any, ...] = (),
+    optimizer: OptimizerFactory | None = None,
+    metrics: Mapping[str, Callable[..., jax.Array]] | None = None,
+    record_every: int = 1,
+    chunk_size: int | None = None,
+    mesh: jax.sharding.Mesh | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool = True,
+) -> Runs:
+    """Runs a stochastic optimizer for `num_steps` steps on each of `num_seeds` seeds, under `vmap`.
+
+    A seed's random stream depends only on `key` and its own number. A seed whose loss or gradient
+    stops being finite keeps its last finite point, and harms no other. This is a loop on the host
+    around compiled stretches of steps, so do not put it under `jit` or `vmap`.
+
+    Args:
+        fun: `fun(params, key, *args)`, or an oracle.
+        x0: the start, as for `minimize`, or a function from a key to a start.
+        key: a JAX key.
+        num_seeds: the number of runs.
+        num_steps: the steps of each.
+        lower: as for `adagb2`.
+        upper: as for `adagb2`.
+        args: further arguments of `fun`. Pass large arrays here, so that they are not compiled in.
+        optimizer: as for `minimize`. An optax optimizer without ADAGB2, or a function that returns
+            one, is projected onto the box after each step.
+        metrics: further curves, each a function `metric(params, *args)`.
+        record_every: the steps between records. Memory follows the records, not the steps.
+        chunk_size: the most seeds on the devices at once. None is all of them.
+        mesh: devices to split the seeds over, along its only axis or the one named "seeds".
+        checkpoint: a file that is kept up to date. If it exists, the run continues from it, to the
+            same result as without the break; `num_steps` may be larger than before.
+        progress: show a progress bar once the run has lasted three seconds.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, adagb2_jax as ab
+        >>> fun = lambda x, key: jnp.sum((x + 1 + jax.random.normal(key, x.shape)) ** 2)
+        >>> runs = ab.monte_carlo(fun, jnp.ones(3), key=jax.random.key(0), num_seeds=8,
+        ...                       num_steps=100, lower=0.0, record_every=25)
+        >>> print(runs.x.shape, runs.steps, runs.quantile("loss", [0.1, 0.9]).shape)
+        (8, 3) [  0  25  50  75 100] (2, 5)
+    """
+    counts = {"num_seeds": num_seeds, "num_steps": num_steps, "record_every": record_every}
+    for name, count in {**counts, "chunk_size": 1 if chunk_size is None else chunk_size}.items():
+        check_count(name, count)
+    traced = jax.tree.leaves((jnp.zeros(()), x0, key, lower, upper, args))
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in traced):
+        raise TypeError(
+            "monte_carlo compiles and batches by itself, and cannot run under jit or vmap. Call "
+            "it from plain Python, or use minimize, which can."
+        )
+    key_data, placement = to_host(as_key(key)), Placement.on(mesh)
+
+    with placement.context():
+        # An equinox model is callable too, but it is a pytree.
+        if isinstance(x0, functools.partial) or (callable(x0) and jax.tree_util.all_leaves([x0])):
+            x0 = Static(x0)
+            like = jax.eval_shape(lambda: as_start(x0.content(jax.random.key(0))))
+        else:
+            x0 = like = as_start(placement.adopt(x0))
+        lower, upper, args = placement.adopt((lower, upper, args))
+        optimizer = defaults.stochastic if optimizer is None else optimizer
+        problem = Problem.of(as_oracle(fun, takes_key=True), like, lower, upper, args, optimizer)
+        size = min(chunk_size or num_seeds, num_seeds)
+        ensemble = Ensemble(
+            problem=problem,
+            x0=x0,
+            key_data=key_data,
+            metrics=_as_metrics(metrics),
+            placement=placement,
+            num_seeds=int(num_seeds),
+            chunk_size=math.ceil(size / placement.num_shards) * placement.num_shards,
+            stride=int(record_every),
+            capacity=min(math.ceil(num_steps / record_every), _MOST_RECORDS_AT_ONCE),
+        )
+        file = None if checkpoint is None else Checkpoint(checkpoint, ensemble)
+        done = _run(ensemble, int(num_steps), file, progress)
+        x, status, taken = ensemble.gather([(r.x, r.status, r.num_steps) for r in done.chunks])
+    return Runs(x, status, taken, np.arange(0, num_steps + 1, record_every), done.history())
+
+
+def _as_metrics(metrics: Any) -> Static:
+    metrics = {} if metrics is None else metrics
+    if not isinstance(metrics, Mapping):
+        raise TypeError(f"metrics must be a dict from names to functions, got {metrics!r}.")
+    for name, metric in metrics.items():
+        if not isinstance(name, str) or name in BUILT_IN_CURVES:
+            raise ValueError(f"Rename the metric {name!r}: use a string not in {BUILT_IN_CURVES}.")
+        check_callable(f"The metric {name!r}", metric, "(params, *args)")
+    return Static(tuple(metrics.items()))
+
+
+def _run(ensemble: Ensemble, num_steps: int, file: Checkpoint | None, show_bar: bool) -> Progress:
+    done = ensemble.start()
+    if file is not None:
+        done = file.resume(done)
+        if done.step > num_steps:
+            raise ValueError(
+                f"The checkpoint is already at step {done.step}. Ask for at least that many steps, "
+                "or give another checkpoint path."
+            )
+        file.save(done)  # A path that cannot be written fails now, and not after the work.
+
+    # Processes must make the same calls in the same order, so their clocks cannot decide.
+    by_clock = not ensemble.placement.spans_processes
+    stretch = 4 if by_clock else math.ceil(num_steps / 20)
+    next_save = time.monotonic() + _LEAST_SECONDS_BETWEEN_SAVES
+    hidden = not show_bar or jax.process_index() != 0
+    try:
+        with tqdm.tqdm(
+            total=num_steps, initial=done.step, unit="step", delay=3, disable=hidden
+        ) as bar:
+            while done.step < num_steps:
+                began, before = time.monotonic(), done.step
+                done = ensemble.advance(done, min(stretch, num_steps - before))
+                now = time.monotonic()
+                bar.update(done.step - before)
+                if by_clock:
+                    growth = min(_SECONDS_PER_STRETCH / max(now - began, 1e-6), 64)
+                    stretch = math.ceil((done.step - before) * growth)
+                if file is not None and (now >= next_save or not by_clock):
+                    file.save(done)
+                    # However large the file, saving takes at most a tenth of the time.
+                    next_save = now + max(
+                        _LEAST_SECONDS_BETWEEN_SAVES, 10 * (time.monotonic() - now)
+                    )
+    finally:
+        if file is not None and by_clock:
+            file.save(done)
+    return done

@@ -1,0 +1,135 @@
+"""Where the seeds of a Monte Carlo run live: one device, a mesh, or a mesh over many processes."""
+
+import contextlib
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from adagb2_jax._trees import Tree
+
+_SEED_AXIS = "seeds"
+
+
+@dataclasses.dataclass(frozen=True)
+class Placement:
+    """A mesh with automatic axes, and the axis that the seeds are split over; or neither."""
+
+    mesh: jax.sharding.Mesh | None = None
+    axis: str | None = None
+
+    @classmethod
+    def on(cls, mesh: jax.sharding.Mesh | None) -> "Placement":
+        if mesh is None:
+            return cls()
+        if not isinstance(mesh, jax.sharding.Mesh):
+            raise TypeError(
+                "mesh must be a jax.sharding.Mesh, such as "
+                f"jax.make_mesh((jax.device_count(),), ('seeds',)); got {mesh!r}."
+            )
+        if len(mesh.axis_names) > 1 and _SEED_AXIS not in mesh.axis_names:
+            raise ValueError(
+                f"The mesh has the axes {mesh.axis_names}. Name the one for the seeds "
+                f"{_SEED_AXIS!r}; the others are for parameters and data."
+            )
+        # With automatic axes, the user's loss needs no sharding annotations of its own.
+        automatic = (jax.sharding.AxisType.Auto,) * len(mesh.axis_names)
+        axis = _SEED_AXIS if _SEED_AXIS in mesh.axis_names else mesh.axis_names[0]
+        return cls(jax.sharding.Mesh(mesh.devices, mesh.axis_names, axis_types=automatic), axis)
+
+    @property
+    def num_shards(self) -> int:
+        return 1 if self.mesh is None else self.mesh.shape[self.axis]
+
+    @property
+    def spans_processes(self) -> bool:
+        if self.mesh is None:
+            return jax.process_count() > 1
+        return len({device.process_index for device in self.mesh.devices.flat}) > 1
+
+    def context(self) -> contextlib.AbstractContextManager[Any]:
+        return contextlib.nullcontext() if self.mesh is None else jax.set_mesh(self.mesh)
+
+    def adopt(self, tree: Tree) -> Tree:
+        """Puts the arrays of `tree` on this mesh once, each split as it was before."""
+
+        def on_leaf(leaf: Any) -> Any:
+            if self.mesh is None or not isinstance(leaf, jax.Array | np.ndarray):
+                return leaf
+            sharding = getattr(leaf, "sharding", None)
+            spec = sharding.spec if isinstance(sharding, jax.NamedSharding) else jax.P()
+            target = jax.NamedSharding(self.mesh, spec)
+            if isinstance(leaf, np.ndarray) or (self.spans_processes and leaf.is_fully_addressable):
+                return jax.make_array_from_callback(
+                    leaf.shape, target, np.asarray(leaf).__getitem__
+                )
+            return jax.device_put(leaf, target)
+
+        return jax.tree.map(on_leaf, tree)
+
+    def split_seeds(self, tree: Tree) -> Tree:
+        """Within `jit`: splits each leading axis, and leaves the other axes to the compiler."""
+
+        def on_leaf(leaf: jax.Array) -> jax.Array:
+            if self.mesh is None:
+                return leaf
+            spec = jax.P(self.axis, *[jax.P.UNCONSTRAINED] * (leaf.ndim - 1))
+            return jax.lax.with_sharding_constraint(leaf, jax.NamedSharding(self.mesh, spec))
+
+        return jax.tree.map(on_leaf, tree)
+
+
+def to_host(tree: Tree) -> Tree:
+    """NumPy copies, whole on every process. A random key becomes its integers."""
+
+    def on_leaf(leaf: Any) -> np.ndarray:
+        if _is_key(leaf):
+            leaf = jax.random.key_data(leaf)
+        if isinstance(leaf, jax.Array) and not leaf.is_fully_addressable:
+            whole = jax.NamedSharding(leaf.sharding.mesh, jax.P())  # type: ignore[attr-defined]
+            leaf = jax.jit(_same, out_shardings=whole)(leaf)
+        return np.asarray(leaf)
+
+    return jax.tree.map(on_leaf, tree)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Layout:
+    sharding: jax.sharding.Sharding | None
+    key_impl: Any
+
+
+def layout_of(tree: Tree) -> Tree:
+    """What `to_devices` needs to know of `tree`, without its memory."""
+
+    def on_leaf(leaf: jax.Array) -> _Layout:
+        data = jax.random.key_data(leaf) if _is_key(leaf) else leaf
+        key_impl = jax.random.key_impl(leaf) if _is_key(leaf) else None
+        return _Layout(data.sharding if data.committed else None, key_impl)
+
+    return jax.tree.map(on_leaf, tree)
+
+
+def to_devices(tree: Tree, layouts: Tree) -> Tree:
+    """The inverse of `to_host`."""
+
+    def on_leaf(host: np.ndarray, layout: _Layout) -> jax.Array:
+        if layout.sharding is None:
+            array = jnp.asarray(host)
+        else:
+            array = jax.make_array_from_callback(host.shape, layout.sharding, host.__getitem__)
+        if layout.key_impl is None:
+            return array
+        return jax.random.wrap_key_data(array, impl=layout.key_impl)
+
+    return jax.tree.map(on_leaf, tree, layouts)
+
+
+def _is_key(leaf: Any) -> bool:
+    return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _same(array: jax.Array) -> jax.Array:
+    return array

@@ -1,0 +1,1 @@
+"""Runnable experiments. Start each from the repository root with `python -m`."""
