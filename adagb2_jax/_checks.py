@@ -22,6 +22,13 @@ def leaf_name(path: tuple[Any, ...], root: str = "params") -> str:
     return root + jax.tree_util.keystr(path)
 
 
+def scheduled(setting: Any, count: jax.Array) -> Any:
+    """The value at step `count` of a setting that may be a schedule."""
+    # optax's own schedules mix the integer count with floats.
+    with jax.numpy_dtype_promotion("standard"):
+        return setting(count) if callable(setting) else setting
+
+
 def check_number(
     name: str,
     value: Any,

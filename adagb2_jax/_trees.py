@@ -72,6 +72,12 @@ def norm(tree: Tree) -> jax.Array:
     return jnp.sqrt(dot(tree, tree))
 
 
+def is_acute(ab: jax.Array, aa: jax.Array | float, bb: jax.Array) -> jax.Array:
+    """Whether vectors with these inner products are finite, and clearly at less than 90 degrees."""
+    least_cosine = float(jnp.finfo(ab.dtype).eps) ** 0.75
+    return jnp.isfinite(bb) & (aa > 0) & (ab > least_cosine * jnp.sqrt(aa) * jnp.sqrt(bb))
+
+
 def largest(tree: Tree) -> jax.Array:
     """The largest magnitude of any entry; 0 if there is none."""
     dtype = scalar_dtype(tree)
@@ -102,6 +108,8 @@ def varying_like(tree: Tree, anchor: jax.Array) -> Tree:
     A loop's carry must keep its type, and a constant differs in type from a result that varies
     across devices. XLA removes the selection.
     """
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
     return select(anchor == 0, tree, tree)
 
 

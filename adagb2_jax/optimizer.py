@@ -8,7 +8,7 @@ import optax
 from jax.typing import ArrayLike
 
 from adagb2_jax import _trees
-from adagb2_jax._checks import check_number, check_same_shapes
+from adagb2_jax._checks import check_number, check_same_shapes, scheduled
 from adagb2_jax._rounding import at_least
 from adagb2_jax._trees import Tree
 from adagb2_jax.box import Box
@@ -161,7 +161,7 @@ def adagb2(
 
 
 def _rate(learning_rate: optax.ScalarOrSchedule, count: jax.Array, dtype: Any) -> jax.Array:
-    eta = jnp.asarray(learning_rate(count) if callable(learning_rate) else learning_rate, dtype)
+    eta = jnp.asarray(scheduled(learning_rate, count), dtype)
     # A traced negative rate cannot be refused, and would climb in silence.
     return jnp.where(eta >= 0, eta, jnp.nan)
 

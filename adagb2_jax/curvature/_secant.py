@@ -88,9 +88,7 @@ def observe(
         share = jnp.nan_to_num(jnp.clip(asymmetry / size, -1, 1))
         noise_share = _NOISE_MEMORY * noise_share + (1 - _NOISE_MEMORY) * share
 
-    least_cosine = float(jnp.finfo(sy.dtype).eps) ** 0.75
-    is_convex = jnp.isfinite(yy) & (sy > least_cosine * length * jnp.sqrt(yy)) & (length > 0)
-    usable = is_convex & (noise_share < _NOISE_LIMIT)
+    usable = _trees.is_acute(sy, length**2, yy) & (noise_share < _NOISE_LIMIT)
     cap = jnp.minimum(1, max_curvature * (sy / yy))
     unit = _trees.scale(1 / length, s), _trees.scale(cap / length, y)
     step, change = _trees.select(usable, unit, _trees.working_zeros(unit))

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from adagb2_jax import _trees
+from adagb2_jax import _stacks, _trees
 from adagb2_jax._checks import check_count, check_number
 from adagb2_jax._trees import Tree
-from adagb2_jax.curvature import _secant, _stacks
+from adagb2_jax.curvature import _secant
 from adagb2_jax.curvature.protocol import Model, Operator, Point
 
 

@@ -7,10 +7,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from adagb2_jax import _trees
+from adagb2_jax import _stacks, _trees
 from adagb2_jax._checks import check_count
 from adagb2_jax._trees import Tree
-from adagb2_jax.curvature import _stacks
 from adagb2_jax.curvature.hessian import hessian
 from adagb2_jax.curvature.protocol import Model, Operator, Point
 

@@ -13,7 +13,7 @@ from adagb2_jax.drivers.problem import Problem, find_states
 from adagb2_jax.drivers.status import Status
 from adagb2_jax.optimizer import Adagb2State
 from adagb2_jax.oracles.protocol import Draw, wrap_key
-from adagb2_jax.steps.newton_cg import Trial
+from adagb2_jax.steps._trials import Trial
 
 
 class Run(NamedTuple):
@@ -78,10 +78,16 @@ def advance(problem: Problem, run: Run, spare_evaluations: jax.Array | None = No
         grad=run.grads,
         value_fn=_value_fn(problem, run, spare_evaluations),
     )
-    # The projection changes nothing after adagb2, and makes any other optimizer a projected one.
-    x = problem.box.project(optax.apply_updates(run.x, updates))
-    x = _trees.select(run.is_running, x, run.x)
-    value, grads, draw, cost = _evaluate(problem, run, x, opt_state)
+    trial = _trial_of(opt_state) if problem.is_deterministic else None
+    if trial is None:
+        # The projection changes nothing after adagb2, and makes any other optimizer a projected one.
+        x = problem.box.project(optax.apply_updates(run.x, updates))
+        x = _trees.select(run.is_running, x, run.x)
+        value, grads, draw = sample(problem, run.draw, x, run.key(run.draw.count))
+        cost = 1
+    else:
+        x, value, grads = _trees.cast_like(tuple(trial), (run.x, run.value, run.grads))
+        draw, cost = run.draw, 0
     cost += _evaluations_by(opt_state, since=run.opt_state)
     criticality = problem.box.criticality(x, grads)
 
@@ -118,23 +124,12 @@ def _value_fn(problem: Problem, run: Run, spare_evaluations: jax.Array | None) -
     )
 
 
-def _evaluate(
-    problem: Problem, run: Run, x: Tree, opt_state: optax.OptState
-) -> tuple[jax.Array, Tree, Draw, jax.Array]:
-    """The oracle's answer at `x` and its cost, which is 0 if the step rule already has it."""
-    if not problem.is_deterministic:
-        return *sample(problem, run.draw, x, run.key(run.draw.count)), jnp.int32(1)
-
-    def evaluate() -> tuple[jax.Array, Tree]:
-        return sample(problem, run.draw, x, run.draw.key)[:2]
-
-    if not (isinstance(opt_state, Adagb2State) and (trials := find_states(opt_state.step, Trial))):
-        return *evaluate(), run.draw, jnp.int32(1)
-    trial = trials[0]
-    is_known = jnp.isfinite(trial.loss) & _trees.every(jax.tree.map(jnp.equal, trial.params, x))
-    known = _trees.cast_like((trial.loss, trial.gradient), (run.value, run.grads))
-    value, grads = _trees.cond(is_known, lambda: known, evaluate, run.criticality)
-    return value, grads, run.draw, (~is_known).astype(jnp.int32)
+def _trial_of(opt_state: optax.OptState) -> Trial | None:
+    """The next point and its evaluation, if a step rule has made it and nothing comes after."""
+    while type(opt_state) is tuple and opt_state:
+        opt_state = opt_state[-1]  # The last member of a chain.
+    trials = find_states(opt_state.step, Trial) if isinstance(opt_state, Adagb2State) else []
+    return trials[0] if trials else None
 
 
 def _evaluations_by(state: optax.OptState, since: optax.OptState) -> Any:

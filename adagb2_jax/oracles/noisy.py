@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 
 from adagb2_jax import _trees
-from adagb2_jax._checks import check_number, check_same_shapes
+from adagb2_jax._checks import check_number, check_same_shapes, scheduled
 from adagb2_jax._trees import Tree
 from adagb2_jax.oracles.protocol import Draw, Oracle, as_key, as_oracle
 
@@ -65,8 +65,7 @@ class _Noisy(Oracle):
         return tilted
 
     def _error(self, draw: Draw, params: Tree) -> Tree:
-        step = draw.count - 1
-        scale, bias = (part(step) if callable(part) else part for part in (self.scale, self.bias))
+        scale, bias = (scheduled(part, draw.count - 1) for part in (self.scale, self.bias))
         if jax.tree_util.all_leaves([bias]) and jnp.ndim(bias) == 0:
             bias = jax.tree.map(lambda _: bias, params)
         else:

@@ -80,9 +80,11 @@ class _Safeguard:
         grads = jax.tree.map(
             lambda g, moving: jnp.where(jnp.isinf(g), moving, g), point.grads, problem.gradient
         )
-        proposal, inner = optax.with_extra_args_support(self.optimizer).update(
-            grads, state.inner, _trees.widen(point.params), **point.keywords
-        )
+        # optax's own optimizers mix their integer counts with floats.
+        with jax.numpy_dtype_promotion("standard"):
+            proposal, inner = optax.with_extra_args_support(self.optimizer).update(
+                grads, state.inner, _trees.widen(point.params), **point.keywords
+            )
         proposal = _trees.widen(proposal, point.params)
         step, share, work = problem.make_admissible(
             proposal, self.radius_factor, self.decrease_fraction

@@ -42,6 +42,7 @@ class Subproblem:
         cauchy_product: B_k s^Q.
         cauchy_value: m(s^Q).
         fell_back: whether the curvature along s^L was not finite. B_k is then 0.
+        products_are_free: whether a product with B_k takes no evaluation of the loss.
         work: what B_k and the Cauchy point cost.
     """
 
@@ -53,6 +54,7 @@ class Subproblem:
     cauchy_product: Tree
     cauchy_value: jax.Array
     fell_back: jax.Array
+    products_are_free: bool
     work: Work
     _operator: Operator | None
 
@@ -64,6 +66,7 @@ class Subproblem:
         gradient = jax.tree.map(lambda g, r: jnp.where(r == 0, 0, g), point.grads, radius)
         slope = _trees.dot(gradient, linear_step)
         product, work = _multiply(operator, linear_step)
+        products_are_free = isinstance(work.evaluations, int) and work.evaluations == 0
         curvature, gamma, fell_back = jnp.zeros_like(slope), jnp.ones_like(slope), jnp.array(False)
         if operator is not None:
             work = work.plus(Work(operator.products, operator.evaluations))
@@ -82,6 +85,7 @@ class Subproblem:
             cauchy_product=_trees.scale(gamma, product),
             cauchy_value=gamma * (slope + gamma * curvature / 2),
             fell_back=fell_back,
+            products_are_free=products_are_free,
             work=work,
             _operator=operator,
         )
@@ -104,6 +108,12 @@ class Subproblem:
             jax.tree.map(jnp.minimum, up, reach),
         )
 
+    def least_cauchy_fraction(self, decrease_fraction: ArrayLike) -> jax.Array:
+        """The least t for which t s^Q is admissible."""
+        slope = _trees.dot(self.gradient, self.cauchy_step)
+        wanted = jnp.asarray(decrease_fraction, slope.dtype) * self.cauchy_value
+        return _first_root(-wanted, slope, self.cauchy_value - slope)
+
     def make_admissible(
         self, proposal: Tree, radius_factor: ArrayLike, decrease_fraction: ArrayLike
     ) -> tuple[Tree, jax.Array, Work]:
@@ -123,16 +133,13 @@ class Subproblem:
         )
         product, work = self.product(clipped)
         value = self.value(clipped, product)
-        # Along the line, m - tau m(s^Q) = excess + slope t + bend t^2, which is <= 0 at t = 1.
+        # Along the line, m - tau m(s^Q) = excess + (...) t + bend t^2, which is <= 0 at t = 1.
         excess = value - jnp.asarray(decrease_fraction, value.dtype) * self.cauchy_value
         way = _trees.add_scaled(self.cauchy_step, -1, clipped)
         bend = _trees.dot(way, _trees.add_scaled(self.cauchy_product, -1, product)) / 2
-        slope = self.cauchy_value - value - bend
-        root = jnp.sqrt(jnp.maximum(slope**2 - 4 * bend * excess, 0))
-        share = jnp.where(slope < 0, 2 * excess / (root - slope), (slope + root) / (-2 * bend))
-        # The margin covers rounding in the sums above, which scales with their largest term.
-        share = share * (1 + 16 * jnp.finfo(value.dtype).eps ** 0.75)
-        share = jnp.where(excess <= 0, 0, jnp.where((share > 0) & (share < 1), share, 1))
+        share = jnp.where(
+            excess <= 0, 0, _first_root(excess, self.cauchy_value - value - bend, bend)
+        )
         step = _trees.add_scaled(_trees.scale(1 - share, clipped), share, self.cauchy_step)
         return step, share, work
 
@@ -165,3 +172,14 @@ def _multiply(operator: Operator | None, vector: Tree) -> tuple[Tree, Work]:
         lambda b, v: jnp.where((v == 0) & ~jnp.isfinite(b), 0, b), product, vector
     )
     return product, Work(1, evaluations)
+
+
+def _first_root(constant: jax.Array, slope: jax.Array, bend: jax.Array) -> jax.Array:
+    """The t in (0, 1] where constant + slope t + bend t^2 falls to 0; 1 if that is in doubt."""
+    size = jnp.abs(slope) + jnp.abs(bend)  # Squares of the unscaled terms could underflow.
+    constant, slope, bend = constant / size, slope / size, bend / size
+    root = jnp.sqrt(jnp.maximum(slope**2 - 4 * bend * constant, 0))
+    t = jnp.where(slope < 0, 2 * constant / (root - slope), (slope + root) / (-2 * bend))
+    # The margin keeps rounding from leaving the result just short.
+    t *= 1 + 16 * float(jnp.finfo(t.dtype).eps) ** 0.75
+    return jnp.where((t > 0) & (t < 1), t, 1)
