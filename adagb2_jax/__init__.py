@@ -1,6 +1,6 @@
 """ADAGB2 for JAX: AdaGrad with bound constraints and second-order steps."""
 
-from adagb2_jax import curvature, oracles, steps
+from adagb2_jax import curvature, oracles, steps, theory
 from adagb2_jax._alignment import by_path
 from adagb2_jax.box import criticality, project
 from adagb2_jax.drivers.minimize import Result, minimize
@@ -24,4 +24,5 @@ __all__ = [
     "oracles",
     "project",
     "steps",
+    "theory",
 ]
