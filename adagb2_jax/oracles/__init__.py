@@ -17,8 +17,9 @@ Pass an oracle to `minimize` or `monte_carlo` in place of `fun`. In a loop of yo
 """
 
 from adagb2_jax.oracles.adaptive import adaptive
+from adagb2_jax.oracles.diagnose import Diagnosis, diagnose
 from adagb2_jax.oracles.minibatch import minibatch
 from adagb2_jax.oracles.noisy import noisy
 from adagb2_jax.oracles.protocol import Draw, Oracle
 
-__all__ = ["Draw", "Oracle", "adaptive", "minibatch", "noisy"]
+__all__ = ["Diagnosis", "Draw", "Oracle", "adaptive", "diagnose", "minibatch", "noisy"]
