@@ -16,10 +16,10 @@ from adagb2_jax import _trees
 from adagb2_jax._trees import Tree
 from adagb2_jax.curvature.protocol import Point
 
-_NOISE_MEMORY = 0.8
-_NOISE_LIMIT = 0.4
+_NOISE_MEMORY = 0.9
+_NOISE_LIMIT = 0.25
 # A model that gets no new pairs fades, so that a stale one cannot hold the steps back for good.
-_FADING = 0.98
+_FADING = 0.9
 
 
 class SecantState(NamedTuple):

@@ -1,4 +1,4 @@
-"""What the drivers use when the caller does not choose. docs/choosing.md has the measurements."""
+"""What `minimize` uses when the caller does not choose. docs/choosing.md has the measurements."""
 
 from typing import Any
 
@@ -9,13 +9,10 @@ from adagb2_jax._trees import Tree
 from adagb2_jax.optimizer import adagb2
 
 
-def deterministic(lower: Any, upper: Any) -> optax.GradientTransformation:
+def solver(lower: Any, upper: Any) -> optax.GradientTransformation:
+    """The choice that depends least on a problem's scale, with noise and without."""
     rule = steps.newton_cg(check_values=True)
     return adagb2(lower=lower, upper=upper, curvature=curvature.hessian(), step=rule)
-
-
-def stochastic(lower: Any, upper: Any) -> optax.GradientTransformation:
-    return adagb2(lower=lower, upper=upper)
 
 
 def tolerance(params: Tree, stochastic: bool) -> float:

@@ -73,7 +73,7 @@ def minimize(
         upper: as for `adagb2`.
         args: further arguments of `fun`. Pass large arrays here, so that they are not compiled in.
         optimizer: called as `optimizer(lower=..., upper=...)`, it returns an optax transformation.
-            None is Newton-CG without a key, and safeguarded Adam with one.
+            None is `adagb2` with `curvature.hessian()` and `steps.newton_cg(check_values=True)`.
         key: a JAX key, which makes the problem stochastic.
         tol: None is 1e-6 in float64, 1e-4 in float32, and 1e-2 in half precision or with a key.
         max_steps: the most steps.
@@ -96,8 +96,7 @@ def minimize(
     for name, budget in ("max_steps", max_steps), ("max_evaluations", max_evaluations):
         if is_concrete(budget):
             check_count(name, budget.item() if isinstance(budget, jax.Array) else budget)
-    if optimizer is None:
-        optimizer = defaults.deterministic if key is None else defaults.stochastic
+    optimizer = defaults.solver if optimizer is None else optimizer
     problem = Problem.of(oracle, x0, lower, upper, args, optimizer)
     return _solve(
         problem, x0, None if key is None else as_key(key), tol, max_steps, max_evaluations

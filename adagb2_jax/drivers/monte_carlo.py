@@ -15,11 +15,11 @@ import tqdm
 
 from adagb2_jax._checks import check_callable, check_count
 from adagb2_jax._trees import Tree
-from adagb2_jax.drivers import defaults
 from adagb2_jax.drivers.checkpoint import Checkpoint
 from adagb2_jax.drivers.ensemble import BUILT_IN_CURVES, Ensemble, Progress
 from adagb2_jax.drivers.placement import Placement, to_host
 from adagb2_jax.drivers.problem import OptimizerFactory, Problem, Static, as_start
+from adagb2_jax.optimizer import adagb2
 from adagb2_jax.oracles.protocol import Oracle, as_key, as_oracle
 
 _MOST_RECORDS_AT_ONCE = 128
@@ -97,8 +97,8 @@ def monte_carlo(
         lower: as for `adagb2`.
         upper: as for `adagb2`.
         args: further arguments of `fun`. Pass large arrays here, so that they are not compiled in.
-        optimizer: as for `minimize`. An optax optimizer without ADAGB2, or a function that returns
-            one, is projected onto the box after each step.
+        optimizer: as for `minimize`, but None is the paper's first-order `adagb2`. An optax
+            optimizer without ADAGB2, or a function that returns one, is projected after each step.
         metrics: further curves, each a function `metric(params, *args)`.
         record_every: the steps between records. Memory follows the records, not the steps.
         chunk_size: the most seeds on the devices at once. None is all of them.
@@ -134,7 +134,7 @@ def monte_carlo(
         else:
             x0 = like = as_start(placement.adopt(x0))
         lower, upper, args = placement.adopt((lower, upper, args))
-        optimizer = defaults.stochastic if optimizer is None else optimizer
+        optimizer = adagb2 if optimizer is None else optimizer
         problem = Problem.of(as_oracle(fun, takes_key=True), like, lower, upper, args, optimizer)
         size = min(chunk_size or num_seeds, num_seeds)
         ensemble = Ensemble(

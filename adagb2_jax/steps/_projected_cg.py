@@ -66,7 +66,7 @@ def solve(
     """
     step = _trees.scale(start_fraction, problem.cauchy_step)
     limits = jax.tree.map(
-        lambda end: jnp.clip(end, *_trees.cast_like((-radius, radius), (end, end))), limits
+        lambda end: jnp.clip(end, -radius.astype(end.dtype), radius.astype(end.dtype)), limits
     )
     residual = _trees.add_scaled(problem.gradient, start_fraction, problem.cauchy_product)
     zeros, no = _trees.working_zeros(step), jnp.array(False)

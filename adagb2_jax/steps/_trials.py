@@ -1,4 +1,4 @@
-"""The inner radius: how it follows the model's record, and trying steps against the loss."""
+"""Trying a step against the loss, and shortening it until the loss falls."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,11 +8,11 @@ import jax.numpy as jnp
 
 from adagb2_jax import _trees
 from adagb2_jax._trees import Tree
+from adagb2_jax.steps import _radius
 from adagb2_jax.steps.subproblem import Subproblem
 
-# Thresholds on the ratio of actual to predicted decrease, and the factors on the radius.
-_ACCEPTABLE, _POOR, _GOOD, _NEARLY_EXACT = 1e-4, 0.25, 0.75, 1e-3
-_SHRINK, _GROW, _LEAP = 0.25, 2.0, 100.0
+# The least ratio of actual to predicted decrease.
+_ACCEPTABLE = 1e-4
 
 
 class Trial(NamedTuple):
@@ -34,18 +34,9 @@ class Attempt(NamedTuple):
     evaluations: jax.Array
 
 
-def next_radius(
-    radius: jax.Array, length: jax.Array, ratio: jax.Array, grow: jax.Array | float = _GROW
-) -> jax.Array:
-    """After a step of this length. A ratio that is NaN counts as poor."""
-    grown = jnp.where(ratio > _GOOD, jnp.maximum(radius, grow * length), radius)
-    return jnp.where(length > 0, jnp.where(ratio >= _POOR, grown, _SHRINK * length), radius)
-
-
-def decrease_by_gradients(step: Tree, slope: jax.Array, gradient_after: Tree) -> jax.Array:
-    """The trapezoidal rule for f(x) - f(x + s), which is exact on a quadratic."""
-    moving = jax.tree.map(lambda s, g: jnp.where(s == 0, 0, g), step, gradient_after)
-    return -(slope + _trees.dot(step, moving)) / 2
+def slope_along(step: Tree, gradient: Tree) -> jax.Array:
+    """g's over the entries that move, since g may be infinite at one that rests on a bound."""
+    return _trees.dot(step, jax.tree.map(lambda s, g: jnp.where(s == 0, 0, g), step, gradient))
 
 
 def backtrack(
@@ -56,7 +47,6 @@ def backtrack(
     loss_fn: Callable[[Tree], jax.Array],
     loss: jax.Array,
     decrease_fraction: float,
-    may_grow: jax.Array,
     spare_evaluations: jax.Array,
 ) -> Attempt:
     """Shortens `step` until the loss falls, or until no shorter step is admissible."""
@@ -90,19 +80,18 @@ def backtrack(
         is_blurred = is_tiny | (
             (predicted <= 100 * rounding) & (trial.loss - loss <= 1e3 * rounding)
         )
-        by_gradients = decrease_by_gradients(s, _trees.dot(problem.gradient, s), trial.gradient)
+        by_gradients = -slope_along(s, jax.tree.map(jnp.add, problem.gradient, trial.gradient)) / 2
         ratio = jnp.where(is_blurred, by_gradients, loss - trial.loss) / predicted
         is_finite = jnp.isfinite(trial.loss) & jnp.isfinite(box.criticality(params, gradient))
         ratio = jnp.where(is_finite, ratio, jnp.nan)
 
-        grow = jnp.where(may_grow, jnp.where(jnp.abs(ratio - 1) < _NEARLY_EXACT, _LEAP, _GROW), 1)
         is_last = ~is_admissible & ~(cauchy > least_fraction)
         evaluations = last.evaluations + 1
         return Attempt(
             own=own,
             cauchy=cauchy,
             trial=trial,
-            radius=next_radius(last.radius, _trees.largest(s), ratio, grow),
+            radius=_radius.after_trial(last.radius, _trees.largest(s), ratio),
             accepted=(ratio >= _ACCEPTABLE)
             | is_last
             | ~(predicted > 0)

@@ -11,6 +11,7 @@ from adagb2_jax._checks import check_count
 from adagb2_jax._trees import Tree
 from adagb2_jax.steps import _projected_cg, _trials
 from adagb2_jax.steps._preconditioner import Preconditioner
+from adagb2_jax.steps._radius import Radius
 from adagb2_jax.steps._trials import Trial
 from adagb2_jax.steps.subproblem import Rule, Subproblem, Work, check_admissibility_settings
 
@@ -23,7 +24,7 @@ class NewtonCgState(NamedTuple):
     """The state of `newton_cg`.
 
     Attributes:
-        radius: the inner radius rho, a bound on every |s_i|.
+        radius: the inner radius rho, a bound on every |s_i|, and its record.
         first_gradient_norm: the first that was not 0. CG gets more exact as the norm falls from it.
         last_step: s_{k-1}.
         last_slope: g_{k-1}'s_{k-1}.
@@ -33,7 +34,7 @@ class NewtonCgState(NamedTuple):
         trial: None unless values are checked. `minimize` takes its next gradient from here.
     """
 
-    radius: jax.Array
+    radius: Radius
     first_gradient_norm: jax.Array
     last_step: Tree
     last_slope: jax.Array
@@ -41,6 +42,10 @@ class NewtonCgState(NamedTuple):
     num_rejected: jax.Array
     preconditioner: Preconditioner | None
     trial: Trial | None
+
+
+# A step, its product with B_k, the next state, and the cost.
+_Outcome = tuple[Tree, Tree, NewtonCgState, Work]
 
 
 def newton_cg(
@@ -102,7 +107,7 @@ class _NewtonCg:
             nowhere = jax.tree.map(lambda x: jnp.zeros_like(x, _trees.dtype_of(x)), params)
             trial = Trial(nowhere, scalar(0), _trees.working_zeros(params))
         return NewtonCgState(
-            radius=scalar(1),
+            radius=Radius(scalar(0), jnp.zeros((), jnp.int32), jnp.zeros((), jnp.int32)),
             first_gradient_norm=scalar(0),
             last_step=_trees.working_zeros(params),
             last_slope=scalar(0),
@@ -113,53 +118,15 @@ class _NewtonCg:
         )
 
     def choose(self, state: NewtonCgState, problem: Subproblem) -> tuple[Tree, NewtonCgState, Work]:
-        point, work = problem.point, Work()
-        decrease = _trials.decrease_by_gradients(state.last_step, state.last_slope, point.grads)
-        radius = _trials.next_radius(
-            state.radius, _trees.largest(state.last_step), decrease / state.last_prediction
-        )
-        if state.trial is not None:
-            loss_fn = point.value_fn("steps.newton_cg(check_values=True)")
-            loss = point.keywords.get("value")
-            if loss is None:
-                loss, work = loss_fn(point.params), Work(evaluations=1)
-            loss = jnp.asarray(loss, radius.dtype)
-            # If the loss here is not what the last trial saw, it has been sampled anew. Values on
-            # one sample then say little of the next, and only the fresh gradient may widen rho.
-            rounding = 100 * _trees.resolution(point.params) * jnp.abs(loss)
-            is_same_loss = (point.count == 0) | (jnp.abs(loss - state.trial.loss) <= rounding)
-            radius = jnp.where(is_same_loss, state.radius, radius)
-
         gradient_norm = _trees.norm(problem.gradient)
-        first_norm = jnp.where(
-            state.first_gradient_norm > 0, state.first_gradient_norm, gradient_norm
+        is_first = state.first_gradient_norm == 0
+        state = state._replace(
+            first_gradient_norm=jnp.where(is_first, gradient_norm, state.first_gradient_norm)
         )
-        budget = point.keyword("max_evaluations")
-        budget = jnp.iinfo(jnp.int32).max if budget is None else budget
-        spare = jnp.asarray(budget - work.plus(problem.work).evaluations, jnp.int32)
-        step, product, cg_work = self._solve(
-            state, problem, radius, gradient_norm, first_norm, spare
-        )
-        work = work.plus(cg_work)
-
-        if state.trial is not None:
-            kept = _trials.backtrack(
-                problem, step, product, radius, loss_fn, loss, self.decrease_fraction,
-                is_same_loss, spare - cg_work.evaluations,
-            )  # fmt: skip
-            step, product = _trees.add_scaled(
-                _trees.scale(kept.own, (step, product)),
-                kept.cauchy,
-                (problem.cauchy_step, problem.cauchy_product),
-            )
-            radius, work = kept.radius, work.plus(Work(evaluations=kept.evaluations))
-            rejected = state.num_rejected + kept.evaluations - 1
-            state = state._replace(trial=kept.trial, num_rejected=rejected)
-
+        find = self._unchecked_step if state.trial is None else self._checked_step
+        step, product, state, work = find(state, problem)
         memory = state.preconditioner
         state = state._replace(
-            radius=radius,
-            first_gradient_norm=first_norm,
             last_step=step,
             last_slope=_trees.dot(problem.gradient, step),
             last_prediction=-problem.value(step, product),
@@ -167,19 +134,61 @@ class _NewtonCg:
         )
         return step, state, work
 
+    def _unchecked_step(self, state: NewtonCgState, problem: Subproblem) -> _Outcome:
+        radius = _judge_last_step(state, problem, is_noisy=False)
+        # Nothing would catch a first step that is too bold, so it is no longer than s^Q.
+        size = jnp.where(radius.size > 0, radius.size, _trees.largest(problem.cauchy_step))
+        state = state._replace(radius=radius._replace(size=size))
+        step, product, work = self._solve(state, problem, _spare_evaluations(problem))
+        return step, product, state, work
+
+    def _checked_step(self, state: NewtonCgState, problem: Subproblem) -> _Outcome:
+        assert state.trial is not None
+        point = problem.point
+        loss_fn = point.value_fn("steps.newton_cg(check_values=True)")
+        loss, work = point.keywords.get("value"), Work()
+        if loss is None:
+            loss, work = loss_fn(point.params), Work(evaluations=1)
+        loss = jnp.asarray(loss, state.trial.loss.dtype)
+
+        # If the loss here is not what the last trial saw, it has been sampled anew. Values on one
+        # sample say little of the next, so then the fresh gradient steers the radius.
+        rounding = 100 * _trees.resolution(point.params) * jnp.abs(loss)
+        is_noisy = (point.count > 0) & ~(jnp.abs(loss - state.trial.loss) <= rounding)
+        radius = _trees.select(is_noisy, _judge_last_step(state, problem, is_noisy), state.radius)
+        # One sample's values cannot vouch for a bold first step either.
+        first_size = 1 if point.keyword("key") is None else _trees.largest(problem.cauchy_step)
+        radius = radius._replace(size=jnp.where(radius.size > 0, radius.size, first_size))
+        spare = _spare_evaluations(problem) - work.evaluations
+        step, product, cg_work = self._solve(state._replace(radius=radius), problem, spare)
+
+        spare -= cg_work.evaluations
+        kept = _trials.backtrack(
+            problem, step, product, radius.size, loss_fn, loss, self.decrease_fraction, spare
+        )
+        step, product = _trees.add_scaled(
+            _trees.scale(kept.own, (step, product)),
+            kept.cauchy,
+            (problem.cauchy_step, problem.cauchy_product),
+        )
+        noisy_size = jnp.clip(kept.radius, radius.size / 2, radius.size)
+        state = state._replace(
+            radius=radius._replace(size=jnp.where(is_noisy, noisy_size, kept.radius)),
+            num_rejected=state.num_rejected + kept.evaluations - 1,
+            trial=kept.trial,
+        )
+        return step, product, state, work.plus(cg_work).plus(Work(evaluations=kept.evaluations))
+
     def _solve(
-        self,
-        state: NewtonCgState,
-        problem: Subproblem,
-        radius: jax.Array,
-        gradient_norm: jax.Array,
-        first_norm: jax.Array,
-        spare_evaluations: jax.Array,
+        self, state: NewtonCgState, problem: Subproblem, spare_evaluations: jax.Array
     ) -> tuple[Tree, Tree, Work]:
-        """An admissible step within `radius`, as far as tau allows; its product; the cost."""
+        """An admissible step within the radius, as far as tau allows; its product; the cost."""
+        radius, gradient_norm = state.radius.size, _trees.norm(problem.gradient)
         # Solving roughly far from a solution and finely near it converges superlinearly.
         finest = _trees.resolution(problem.gradient) ** 0.5
-        forcing = jnp.clip(jnp.sqrt(gradient_norm / first_norm), finest, _LOOSEST_FORCING)
+        forcing = jnp.clip(
+            jnp.sqrt(gradient_norm / state.first_gradient_norm), finest, _LOOSEST_FORCING
+        )
         fraction = jnp.clip(
             radius / _trees.largest(problem.cauchy_step),
             problem.least_cauchy_fraction(self.decrease_fraction),
@@ -202,3 +211,20 @@ class _NewtonCg:
         start = _trees.scale(fraction, (problem.cauchy_step, problem.cauchy_product))
         is_better = problem.value(step, product) <= problem.value(*start)
         return *_trees.select(is_better, (step, product), start), work
+
+
+def _judge_last_step(
+    state: NewtonCgState, problem: Subproblem, is_noisy: jax.Array | bool
+) -> Radius:
+    slope = _trials.slope_along(state.last_step, problem.point.grads)
+    # The trapezoidal rule, which is exact on a quadratic.
+    ratio = -(state.last_slope + slope) / (2 * state.last_prediction)
+    length = _trees.largest(state.last_step)
+    return state.radius.after_step(length, ratio, slope / state.last_slope, is_noisy)
+
+
+def _spare_evaluations(problem: Subproblem) -> jax.Array:
+    """What is left of the budget that `minimize` sets."""
+    budget = problem.point.keyword("max_evaluations")
+    budget = jnp.iinfo(jnp.int32).max if budget is None else budget
+    return jnp.asarray(budget - problem.work.evaluations, jnp.int32)

@@ -1,0 +1,72 @@
+"""The inner radius, and how it follows the ratio of actual to predicted decrease.
+
+With exact gradients it follows the classical trust-region rule. Under noise the ratio is random
+however short the step, and that rule, which shrinks faster than it grows, would take the radius to
+nothing. So when setbacks pile up with no run of good predictions between them, the changes become
+symmetric and ever gentler, as in Kesten's rule for stochastic approximation.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from adagb2_jax import _trees
+
+_POOR, _GOOD = 0.25, 0.75
+_SHRINK, _GROW = 0.25, 2.0
+# A model that is exact to three digits, by the loss's own values, can be trusted much further.
+_NEARLY_EXACT, _LEAP = 1e-3, 100.0
+_ACCURATE, _CONVINCING_STREAK, _TOLERATED_SETBACKS = 0.15, 3, 8
+
+
+class Radius(NamedTuple):
+    """The inner radius and its record.
+
+    Attributes:
+        size: rho, a bound on every |s_i|; 0 until there has been a step.
+        setbacks: the steps that fell short since the last streak of accurate predictions.
+        streak: the accurate predictions in a row.
+    """
+
+    size: jax.Array
+    setbacks: jax.Array
+    streak: jax.Array
+
+    def after_step(
+        self, length: jax.Array, ratio: jax.Array, slope_left: jax.Array, is_noisy: jax.Array | bool
+    ) -> "Radius":
+        """After a step whose decrease was estimated from the next gradient. NaN counts as poor.
+
+        `slope_left` is the slope along the step at its end over that at its start. Its sign is an
+        unbiased verdict on the step's length, and is more often negative once noise dominates.
+        """
+        streak = jnp.where(jnp.abs(ratio - 1) < _ACCURATE, self.streak + 1, 0)
+        setbacks = jnp.where(ratio > _GOOD, self.setbacks, self.setbacks + 1)
+        setbacks = jnp.where(streak >= _CONVINCING_STREAK, 0, setbacks)
+
+        gain = jnp.sqrt(
+            _TOLERATED_SETBACKS / jnp.maximum(setbacks, _TOLERATED_SETBACKS).astype(ratio.dtype)
+        )
+        verdict = jnp.clip(jnp.nan_to_num(2 * slope_left, nan=-1), -1, 1)
+        was_no_limit = (verdict > 0) & (length < self.size / 2)
+        gentle = self.size * jnp.exp2(jnp.where(was_no_limit, 0, gain * verdict))
+        size = jnp.where(
+            is_noisy | (setbacks > _TOLERATED_SETBACKS),
+            gentle,
+            _classical(self.size, length, ratio, _GROW),
+        )
+        return _trees.select(length > 0, Radius(size, setbacks, streak), self)
+
+
+def after_trial(size: jax.Array, length: jax.Array, ratio: jax.Array) -> jax.Array:
+    """The radius after a step whose decrease was measured. NaN counts as poor."""
+    grow = jnp.where(jnp.abs(ratio - 1) < _NEARLY_EXACT, _LEAP, _GROW)
+    return jnp.where(length > 0, _classical(size, length, ratio, grow), size)
+
+
+def _classical(
+    size: jax.Array, length: jax.Array, ratio: jax.Array, grow: jax.Array | float
+) -> jax.Array:
+    grown = jnp.where(ratio > _GOOD, jnp.maximum(size, grow * length), size)
+    return jnp.where(ratio >= _POOR, grown, _SHRINK * length)
