@@ -80,7 +80,7 @@ def solve(
         searching=no,
         restarting=~no,
         deflating=(problem.gamma < 1) & (start_fraction == 1),
-        finished=problem.fell_back | (start_fraction < 1),
+        finished=problem.fell_back | _reaches(step, radius),
         work=Work(jnp.zeros((), jnp.int32), jnp.zeros((), jnp.int32)),
     )
     cauchy_curvature = _trees.dot(problem.cauchy_step, problem.cauchy_product)
@@ -176,9 +176,13 @@ def _move(
         searching=searching,
         restarting=restarting,
         deflating=at.deflating & ~restarting,
-        finished=gives_up | ~jnp.isfinite(curvature) | (_trees.largest(step) >= 0.999 * radius),
+        finished=gives_up | ~jnp.isfinite(curvature) | _reaches(step, radius),
         work=at.work.plus(work),
     )
+
+
+def _reaches(step: Tree, radius: jax.Array) -> jax.Array:
+    return _trees.largest(step) >= 0.999 * radius
 
 
 def _kinds(

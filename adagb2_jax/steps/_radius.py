@@ -33,6 +33,10 @@ class Radius(NamedTuple):
     setbacks: jax.Array
     streak: jax.Array
 
+    @property
+    def sees_noise(self) -> jax.Array:
+        return self.setbacks > _TOLERATED_SETBACKS
+
     def after_step(
         self, length: jax.Array, ratio: jax.Array, slope_left: jax.Array, is_noisy: jax.Array | bool
     ) -> "Radius":

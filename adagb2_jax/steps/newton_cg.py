@@ -189,11 +189,11 @@ class _NewtonCg:
         forcing = jnp.clip(
             jnp.sqrt(gradient_norm / state.first_gradient_norm), finest, _LOOSEST_FORCING
         )
-        fraction = jnp.clip(
-            radius / _trees.largest(problem.cauchy_step),
-            problem.least_cauchy_fraction(self.decrease_fraction),
-            1,
-        )
+        least = problem.least_cauchy_fraction(self.decrease_fraction)
+        fraction = jnp.clip(radius / _trees.largest(problem.cauchy_step), least, 1)
+        # Under noise d is biased away from a near bound. So where the radius would end the step on
+        # s^Q, CG takes over from as early as tau allows, and follows the gradient itself.
+        fraction = jnp.where(state.radius.sees_noise & (fraction < 1), least, fraction)
         memory = state.preconditioner
         step, product, work = _projected_cg.solve(
             problem,
