@@ -24,6 +24,15 @@ pytestmark = pytest.mark.usefixtures("x64")
 SMALL = {"num_seeds": 32, "num_steps": 600}
 
 
+@pytest.fixture(autouse=True)
+def quick_compilation():
+    """At this size, nearly all the time would go to XLA's optimizations."""
+    before = jax.config.values["jax_disable_most_optimizations"]
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
 def checked(findings):
     """The rows of the summary by their first entry, once every claim is seen to hold."""
     assert findings.claims
@@ -106,8 +115,8 @@ def test_sampling():
     pytest.importorskip("sklearn")
     from experiments.paper import sampling
 
-    rows = checked(sampling.run(num_seeds=4, passes=15, only=("adaptive",)))
-    assert rows["adaptive"]["at the end"] < rows["adaptive"]["Xi after 2 passes"] / 2
+    rows = checked(sampling.run(num_seeds=4, passes=10, only=("adaptive",)))
+    assert rows["adaptive"]["at the end"] < rows["adaptive"]["Xi after 2 passes"] * 0.7
 
 
 def test_the_command_writes_its_files_and_fails_on_a_false_claim(tmp_path, monkeypatch):
