@@ -41,9 +41,9 @@ def check_number(
     start = f"({above:g}" if above is not None else f"[{at_least:g}"
     interval = f"{start}, {at_most:g}" + ("]" if math.isfinite(at_most) else ")")
     is_array = isinstance(value, jax.Array | np.ndarray | np.generic)
-    if not (isinstance(value, numbers.Real) or is_array) or jnp.iscomplexobj(value):
+    if not (isinstance(value, numbers.Real) or (is_array and not jnp.iscomplexobj(value))):
         raise TypeError(f"{name} must be a real number in {interval}, got {value!r}.")
-    if jnp.ndim(value) != 0:
+    if is_array and jnp.ndim(value) != 0:
         raise ValueError(
             f"{name} must be a single number, got shape {jnp.shape(value)}. "
             "To try several values at once, use jax.vmap."

@@ -1,5 +1,7 @@
 """A stack is a few vectors held as one tree, each leaf with a new leading axis."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 
@@ -19,7 +21,14 @@ def dots(stack: Tree, vector: Tree) -> jax.Array:
 
 def combine(weights: jax.Array, stack: Tree) -> Tree:
     """The weighted sum of the vectors of `stack`."""
-    return jax.tree.map(lambda rows: rows.sum(0), jax.vmap(_trees.scale)(weights, stack))
+
+    # Written out, this is one pass over memory. XLA's sum over a leading axis can take 30 times as
+    # long on a CPU.
+    def on_leaf(rows: jax.Array) -> jax.Array:
+        factors = weights.astype(rows.dtype)
+        return functools.reduce(jnp.add, (factors[i] * rows[i] for i in range(len(rows))))
+
+    return jax.tree.map(on_leaf, stack)
 
 
 def get(stack: Tree, index: jax.Array) -> Tree:

@@ -102,15 +102,15 @@ def select(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
-def varying_like(tree: Tree, anchor: jax.Array) -> Tree:
-    """Types `tree` as varying over the same `shard_map` axes as the scalar `anchor`.
+def varying_like(tree: Tree, anchor: Tree) -> Tree:
+    """Types `tree` as varying over the same `shard_map` axes as `anchor`.
 
     A loop's carry must keep its type, and a constant differs in type from a result that varies
     across devices. XLA removes the selection.
     """
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return tree
-    return select(anchor == 0, tree, tree)
+    return select(total(anchor) == 0, tree, tree)
 
 
 def while_loop(
@@ -129,7 +129,7 @@ def cond(
     condition: jax.Array,
     if_true: Callable[[], Carry],
     if_false: Callable[[], Carry],
-    anchor: jax.Array,
+    anchor: Tree,
 ) -> Carry:
     """`lax.cond` that also passes the type checks of `shard_map`; see `varying_like`."""
     return jax.lax.cond(

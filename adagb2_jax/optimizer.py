@@ -95,9 +95,15 @@ def adagb2(
     _check_part("step", step, Rule, "ab.steps.newton_cg()")
     rule = cauchy() if step is None else step
 
+    def typed_for(params: Tree, state: Adagb2State) -> Adagb2State:
+        """Under `shard_map`, what sums over `params` varies as they do, from the start."""
+        if curvature is None and rule == cauchy():
+            return state
+        return _trees.varying_like(state, params)._replace(count=state.count)
+
     def init(params: Tree) -> Adagb2State:
         Box.around(params, lower, upper)  # Only to raise early: the state holds no bounds.
-        return Adagb2State(
+        state = Adagb2State(
             count=jnp.zeros((), jnp.int32),
             sum_of_squares=jax.tree.map(
                 lambda zero: zero + jnp.asarray(initial_accumulator_value, zero.dtype),
@@ -110,6 +116,7 @@ def adagb2(
             curvature=None if curvature is None else curvature.init(params),
             step=rule.init(params),
         )
+        return typed_for(params, state)
 
     def update(
         updates: Tree, state: Adagb2State, params: Tree = None, **extra_args: Any
@@ -145,8 +152,7 @@ def adagb2(
         s, rule_state, work = rule.choose(state.step, problem)
         work = work.plus(problem.work)
 
-        # Step 3 is optax.apply_updates.
-        return box.landing_step(params, s, like=updates), Adagb2State(
+        state = Adagb2State(
             count=_add(state.count, 1),
             sum_of_squares=sum_of_squares,
             gamma=problem.gamma,
@@ -156,6 +162,8 @@ def adagb2(
             curvature=model_state,
             step=rule_state,
         )
+        # Step 3 is optax.apply_updates.
+        return box.landing_step(params, s, like=updates), typed_for(params, state)
 
     return optax.GradientTransformationExtraArgs(init, update)
 

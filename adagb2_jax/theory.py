@@ -184,8 +184,7 @@ def _gap_factor(kappa_b: float, tau: float, varsigma: float) -> float:
 
 def _number(name: str, value: Any, **limits: float) -> float:
     _refuse_traced(name, value)
-    # JAX would read a Python number as 32 bits, which these constants outgrow.
-    check_number(name, np.float64(value) if type(value) in (int, float) else value, **limits)
+    check_number(name, value, **limits)
     return float(value)
 
 

@@ -66,8 +66,7 @@ class _FiniteDifference(Stateless):
             )  # fmt: skip
             ahead = probe(jax.tree.map(jnp.add, step, backward))
             needs_two = _trees.largest(backward) > 0
-            anchor = _trees.largest(ahead)
-            behind = _trees.cond(needs_two, lambda: probe(backward), lambda: base, anchor)
+            behind = _trees.cond(needs_two, lambda: probe(backward), lambda: base, ahead)
             difference = _trees.add_scaled(ahead, -1, behind)
             return _trees.scale(rate, difference), 1 + needs_two.astype(jnp.int32)
 

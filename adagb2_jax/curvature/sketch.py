@@ -104,5 +104,5 @@ class _Sketch:
             unit = _trees.scale(jnp.where(length > threshold, 1 / length, 0), vector)
             return _stacks.put(basis, index, unit), None
 
-        empty = _trees.varying_like(_trees.working_zeros(stack), _trees.largest(stack))
+        empty = _trees.varying_like(_trees.working_zeros(stack), stack)
         return jax.lax.scan(add_vector, empty, jnp.arange(self.rank, dtype=jnp.int32))[0]

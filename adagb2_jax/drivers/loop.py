@@ -68,15 +68,18 @@ def start(problem: Problem, x0: Tree, key: jax.Array) -> Run:
     return run.stop_if(~(jnp.isfinite(value) & jnp.isfinite(run.criticality)), Status.NOT_FINITE)
 
 
-def advance(problem: Problem, run: Run, spare_evaluations: jax.Array | None = None) -> Run:
-    """Steps 1 to 3, and the evaluation at the new point. A stopped run keeps its point."""
+def advance(problem: Problem, run: Run, **hints: jax.Array) -> Run:
+    """Steps 1 to 3, and the evaluation at the new point. A stopped run keeps its point.
+
+    `hints` reach the step rule as keywords.
+    """
     updates, opt_state = problem.optimizer().update(
         run.grads,
         run.opt_state,
         run.x,
         value=run.value,
         grad=run.grads,
-        value_fn=_value_fn(problem, run, spare_evaluations),
+        value_fn=_value_fn(problem, run, hints),
     )
     trial = _trial_of(opt_state) if problem.is_deterministic else None
     if trial is None:
@@ -111,7 +114,7 @@ def sample(problem: Problem, draw: Draw, x: Tree, key: jax.Array) -> tuple[jax.A
     return jnp.asarray(value, _trees.scalar_dtype((x, value))), grads, draw
 
 
-def _value_fn(problem: Problem, run: Run, spare_evaluations: jax.Array | None) -> functools.partial:
+def _value_fn(problem: Problem, run: Run, hints: dict[str, jax.Array]) -> functools.partial:
     """The current sample's loss. It carries the drivers' own keywords for `Point.keyword`, because
     optax's line searches would refuse them as keywords of `update`.
     """
@@ -120,7 +123,7 @@ def _value_fn(problem: Problem, run: Run, spare_evaluations: jax.Array | None) -
         lambda params, **_: loss(params),
         args=problem.args,
         key=None if problem.is_deterministic else run.draw.key,
-        max_evaluations=spare_evaluations,
+        **hints,
     )
 
 

@@ -147,7 +147,7 @@ def _solve_exactly(
 
     return _trees.while_loop(
         lambda search: _can_step(search, max_steps, budget),
-        lambda search: judge(_step(problem, search, budget)),
+        lambda search: judge(_step(problem, search, tol, budget)),
         judge(search),
         search.run.criticality,
     ).run
@@ -165,7 +165,7 @@ def _solve_in_stages(
         end = taken + jnp.minimum(jnp.maximum(taken // 4, 64), max_steps - taken)
         search = _trees.while_loop(
             lambda search: _can_step(search, end, step_budget),
-            lambda search: _step(problem, search, step_budget),
+            lambda search: _step(problem, search, tol, step_budget),
             search,
             anchor,
         )
@@ -182,9 +182,11 @@ def _can_step(search: _Search, max_steps: jax.Array, budget: jax.Array) -> jax.A
     return run.is_running & (run.num_steps < max_steps) & can_pay
 
 
-def _step(problem: Problem, search: _Search, budget: jax.Array) -> _Search:
+def _step(problem: Problem, search: _Search, tol: jax.Array, budget: jax.Array) -> _Search:
     before = search.run
-    run = loop.advance(problem, before, budget - before.num_evaluations - 1)
+    run = loop.advance(
+        problem, before, tol=tol, max_evaluations=budget - before.num_evaluations - 1
+    )
     is_idle = _trees.every(jax.tree.map(jnp.equal, run.x, before.x))
     cost = run.num_evaluations - before.num_evaluations
     cheapest = jnp.where(before.num_steps == 0, cost, jnp.minimum(search.cheapest_step, cost))

@@ -18,7 +18,7 @@ from adagb2_jax.oracles.protocol import Draw, Oracle, count_rows, scalar, take_r
 
 
 def adaptive(
-    loss: Callable[..., jax.Array], *, kappa: float = 0.5, block_size: int = 16, min_blocks: int = 4
+    loss: Callable[..., jax.Array], *, kappa: float = 0.5, block_size: int = 8, min_blocks: int = 16
 ) -> Oracle:
     """Adds blocks of rows until the estimated RMSE of the gradient is at most kappa ||d_k||.
 
@@ -36,7 +36,7 @@ def adaptive(
             `(data, *rest)` as its extra arguments.
         kappa: the allowed RMSE, relative to ||d_k||.
         block_size: the rows that are added at a time.
-        min_blocks: the fewest blocks in a sample; two are needed to see a spread.
+        min_blocks: the fewest blocks in a sample. A few can agree by chance, and end it too soon.
     """
     check_callable("loss", loss, "(params, batch, *rest) -> scalar")
     check_number("kappa", kappa, at_least=0)

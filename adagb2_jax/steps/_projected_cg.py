@@ -56,10 +56,9 @@ def solve(
     limits: tuple[Tree, Tree],
     radius: jax.Array,
     precondition: Callable[[Tree], Tree],
-    target: jax.Array,
-    can_afford: Callable[[Work], jax.Array],
+    wants_more: Callable[[jax.Array, Work], jax.Array],
 ) -> tuple[Tree, Tree, Work]:
-    """Lowers the model from `start_fraction` s^Q until the residual's norm is at most `target`.
+    """Lowers the model from `start_fraction` s^Q while `wants_more(residual norm, work)`.
 
     Returns:
         The step s, B s, and the cost.
@@ -86,7 +85,7 @@ def solve(
     cauchy_curvature = _trees.dot(problem.cauchy_step, problem.cauchy_product)
 
     def keep_going(at: Iterate) -> jax.Array:
-        return ~at.finished & (at.free_pull + at.held_pull > target**2) & can_afford(at.work)
+        return ~at.finished & wants_more(jnp.sqrt(at.free_pull + at.held_pull), at.work)
 
     def turn(at: Iterate) -> Iterate:
         direction = _direction(at, problem, cauchy_curvature, limits, precondition)

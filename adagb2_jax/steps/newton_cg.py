@@ -16,6 +16,7 @@ from adagb2_jax.steps._trials import Trial
 from adagb2_jax.steps.subproblem import Rule, Subproblem, Work, check_admissibility_settings
 
 _LOOSEST_FORCING = 0.1
+_FEW_PRODUCTS = 20
 # What CG leaves of a budget, for the trials of its step.
 _RESERVED_EVALUATIONS = 3
 
@@ -189,8 +190,20 @@ class _NewtonCg:
         forcing = jnp.clip(
             jnp.sqrt(gradient_norm / state.first_gradient_norm), finest, _LOOSEST_FORCING
         )
+        target = (finest if problem.products_are_free else forcing) * gradient_norm
+        tol = problem.point.keyword("tol")
+
+        def wants_more(residual: jax.Array, work: Work) -> jax.Array:
+            is_wanted = residual > target
+            if tol is not None:
+                # A few products more are cheap, and carry a flat valley's last step to its floor.
+                is_wanted &= (residual > tol / 2) | (work.products < _FEW_PRODUCTS)
+            is_affordable = work.evaluations + _RESERVED_EVALUATIONS < spare_evaluations
+            return is_wanted & is_affordable & (work.products < self.max_products)
+
         least = problem.least_cauchy_fraction(self.decrease_fraction)
-        fraction = jnp.clip(radius / _trees.largest(problem.cauchy_step), least, 1)
+        length = _trees.largest(problem.cauchy_step)
+        fraction = jnp.where(radius < length, jnp.maximum(radius / length, least), 1)
         # Under noise d is biased away from a near bound. So where the radius would end the step on
         # s^Q, CG takes over from as early as tau allows, and follows the gradient itself.
         fraction = jnp.where(state.radius.sees_noise & (fraction < 1), least, fraction)
@@ -201,11 +214,7 @@ class _NewtonCg:
             problem.limits(self.radius_factor),
             radius,
             (lambda vector: vector) if memory is None else memory.apply,
-            (finest if problem.products_are_free else forcing) * gradient_norm,
-            lambda work: jnp.logical_and(
-                work.products < self.max_products,
-                work.evaluations + _RESERVED_EVALUATIONS < spare_evaluations,
-            ),
+            wants_more,
         )
         # CG can only lose ground on a product that is not symmetric, or not linear.
         start = _trees.scale(fraction, (problem.cauchy_step, problem.cauchy_product))

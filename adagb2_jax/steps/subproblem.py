@@ -67,7 +67,11 @@ class Subproblem:
         slope = _trees.dot(gradient, linear_step)
         product, work = _multiply(operator, linear_step)
         products_are_free = isinstance(work.evaluations, int) and work.evaluations == 0
-        curvature, gamma, fell_back = jnp.zeros_like(slope), jnp.ones_like(slope), jnp.array(False)
+        curvature, gamma, fell_back = (
+            jnp.zeros_like(slope),
+            jnp.ones((), slope.dtype),
+            jnp.array(False),
+        )
         if operator is not None:
             work = work.plus(Work(operator.products, operator.evaluations))
             curvature = _trees.dot(linear_step, product)

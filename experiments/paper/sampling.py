@@ -66,7 +66,9 @@ class _Method(NamedTuple):
 
 def _methods(num_rows: int) -> dict[str, _Method]:
     return {
-        "adaptive": _Method(ab.oracles.adaptive(loss, kappa=KAPPA, block_size=32), True),
+        "adaptive": _Method(
+            ab.oracles.adaptive(loss, kappa=KAPPA, block_size=32, min_blocks=4), True
+        ),
         "all rows": _Method(_AllRows(num_rows), True),
         "batch 256": _Method(ab.oracles.minibatch(loss, 256), False),
         "batch 32": _Method(ab.oracles.minibatch(loss, 32), False),
