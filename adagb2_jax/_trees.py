@@ -117,7 +117,7 @@ def while_loop(
     keep_going: Callable[[Carry], Any],
     body: Callable[[Carry], Carry],
     start: Carry,
-    anchor: jax.Array,
+    anchor: Tree,
 ) -> Carry:
     """`lax.while_loop` that also passes the type checks of `shard_map`; see `varying_like`."""
     return jax.lax.while_loop(
