@@ -1,12 +1,24 @@
 """Every test runs with strict promotion rules, four CPU devices and warnings as errors."""
 
+import importlib.metadata
+import os
+
 import jax
 import pytest
+
+# Compiling takes nearly all of the tests' time, and these versions' older code generator is four
+# times as fast at it.
+if importlib.metadata.version("jaxlib").startswith(("0.8.", "0.9.", "0.10.")):
+    os.environ["XLA_FLAGS"] = (
+        os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+    )
 
 jax.config.update("jax_num_cpu_devices", 4)
 
 
 def pytest_configure(config):
+    config.addinivalue_line("markers", "core: also runs on the oldest and the newest jax in CI")
+    config.addinivalue_line("markers", "optimized: compiled as users' code is, and more slowly")
     config.addinivalue_line("markers", "lenient: code of other libraries needs implicit promotion")
 
 
@@ -17,6 +29,12 @@ def strict_promotion(request):
         return
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         yield
+
+
+@pytest.fixture(autouse=True)
+def quick_compilation(request):
+    is_quick = not request.node.get_closest_marker("optimized")
+    jax.config.update("jax_disable_most_optimizations", is_quick)
 
 
 @pytest.fixture

@@ -1,0 +1,1 @@
+"""Real problems, each solved with ADAGB2 and raced against tuned peers."""

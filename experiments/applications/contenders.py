@@ -1,0 +1,205 @@
+"""An application, the optimizers that race on it, and one timed run of each."""
+
+import dataclasses
+import functools
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.flatten_util
+import jax.numpy as jnp
+import numpy as np
+import optax
+import scipy.optimize
+
+import adagb2_jax as ab
+
+_CHECKS_IN_A_RUN = 100
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Application:
+    """A problem for each seed, and how results are judged.
+
+    Attributes:
+        instance: maps a seed to (x0, data).
+        loss: `loss(params, data)`.
+        error: `error(params, data)`, which is to reach `target`.
+        target: None is 3 % above where tuned projected Adam ends.
+        quality: `quality(params, data)`, what the user cares about in the end.
+        minibatch: `minibatch(key, data)`.
+    """
+
+    instance: Callable[[int], tuple[Any, Any]]
+    loss: Callable[[Any, Any], jax.Array]
+    lower: Any
+    upper: Any
+    error_name: str
+    error: Callable[[Any, Any], jax.Array]
+    target: float | None
+    quality_name: str
+    quality: Callable[[Any, Any], jax.Array]
+    minibatch: Callable[[jax.Array, Any], Any] | None = None
+
+
+class Setting(NamedTuple):
+    """A budget, a rate, and the seconds after which a run has lost and may be given up."""
+
+    steps: int
+    rate: float = 1.0
+    decays: bool = False
+    sampled: bool = False
+    deadline: float = np.inf
+
+    def __str__(self) -> str:
+        return f"{self.rate:g}" + ", cosine" * self.decays + ", minibatch" * self.sampled
+
+
+class Curve:
+    """Errors against the time spent in the optimizer alone."""
+
+    def __init__(self, application: Application, data: Any) -> None:
+        self._application, self._data = application, data
+        self.seconds: list[float] = []
+        self.evaluations: list[int] = []
+        self.errors: list[float] = []
+        self.violation, self.x = 0.0, None
+
+    def record(self, x: Any, seconds: float, evaluations: int) -> bool:
+        """Returns whether the run is over."""
+        error, violation = map(float, _judge(self._application.error, x, self._data, *self._box))
+        self.seconds.append(seconds)
+        self.evaluations.append(evaluations)
+        self.errors.append(error if np.isfinite(error) else np.inf)
+        self.violation, self.x = max(self.violation, violation), x
+        return not np.isfinite(error) or error <= (self._application.target or -np.inf)
+
+    def cost_to(self, target: float) -> tuple[float, float]:
+        """Seconds and evaluations until the error first met `target`; infinite if it never did."""
+        hits = np.flatnonzero(np.array(self.errors) <= target)
+        return (self.seconds[hits[0]], self.evaluations[hits[0]]) if hits.size else (np.inf, np.inf)
+
+    @property
+    def _box(self) -> tuple[Any, Any]:
+        return self._application.lower, self._application.upper
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _judge(error: Callable[..., Any], x: Any, data: Any, lower: Any, upper: Any) -> tuple[Any, Any]:
+    outside = optax.tree.sub(x, ab.project(x, lower, upper))
+    return error(x, data), optax.tree.norm(outside, ord="inf")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Optax:
+    """The first-order `optimizer(schedule)` with each of `settings`, on `loss` if it is not the application's."""
+
+    name: str
+    optimizer: Callable[[optax.Schedule], optax.GradientTransformation]
+    settings: Sequence[Setting]
+    projected: bool = False
+    loss: Callable[[Any, Any], jax.Array] | None = None
+
+    def run(self, application: Application, setting: Setting, seed: int) -> Curve:
+        x, data = application.instance(seed)
+        state = self.optimizer(lambda _: 0.0).init(x)
+        advance = functools.partial(self._advance, application, setting.sampled, data, seed)
+        rates = setting.rate, setting.steps, 0.0 if setting.decays else 1.0
+        jax.block_until_ready(advance(rates, 0, 0, x, state))
+        curve, seconds, step = Curve(application, data), 0.0, 0
+        while step < setting.steps:
+            end = min(step + max(setting.steps // _CHECKS_IN_A_RUN, 1), setting.steps)
+            began = time.perf_counter()
+            x, state = jax.block_until_ready(advance(rates, step, end, x, state))
+            seconds, step = seconds + time.perf_counter() - began, end
+            if curve.record(x, seconds, step) or seconds > setting.deadline:
+                break
+        return curve
+
+    @functools.partial(jax.jit, static_argnums=(0, 1, 2))
+    def _advance(
+        self, application: Application, sampled: bool, data: Any, seed: int, rates: Any, *span: Any
+    ) -> Any:
+        (peak, steps, floor), (begin, end, x, state) = rates, span
+
+        def schedule(count: Any) -> jax.Array:
+            return peak * (floor + (1 - floor) * (1 + jnp.cos(jnp.pi * count / steps)) / 2)
+
+        tx, loss = self.optimizer(schedule), self.loss or application.loss
+
+        def step(index: jax.Array, carry: Any) -> Any:
+            (x, state), batch = carry, data
+            if sampled and application.minibatch:
+                batch = application.minibatch(jax.random.fold_in(jax.random.key(seed), index), data)
+            updates, state = tx.update(jax.grad(loss)(x, batch), state, x)
+            x = optax.apply_updates(x, updates)
+            return ab.project(
+                x, application.lower, application.upper
+            ) if self.projected else x, state
+
+        return jax.lax.fori_loop(begin, end, step, (x, state))
+
+
+@dataclasses.dataclass(frozen=True)
+class Lbfgsb:
+    """SciPy's L-BFGS-B on the full problem, with a compiled gradient. Its steps are evaluations."""
+
+    settings: Sequence[Setting]
+    name: str = "SciPy L-BFGS-B"
+
+    def run(self, application: Application, setting: Setting, seed: int) -> Curve:
+        x0, data = application.instance(seed)
+        flat, unravel = jax.flatten_util.ravel_pytree(x0)
+        gradient = jax.jit(jax.value_and_grad(lambda v, data: application.loss(unravel(v), data)))
+        gradient(np.asarray(flat), data)
+        ends = (optax.tree.full_like(x0, end) for end in (-np.inf, np.inf))
+        box = (ab.project(end, application.lower, application.upper) for end in ends)
+        bounds = scipy.optimize.Bounds(*(jax.flatten_util.ravel_pytree(end)[0] for end in box))
+        curve, calls, iterations, began = Curve(application, data), 0, 0, time.perf_counter()
+
+        def fun(v: np.ndarray) -> tuple[float, np.ndarray]:
+            nonlocal calls
+            calls += 1
+            value, grads = gradient(v.astype(flat.dtype), data)
+            return float(value), np.asarray(grads, float)
+
+        def check(v: np.ndarray) -> None:
+            nonlocal iterations, began
+            iterations += 1
+            if iterations % 5 == 1:
+                seconds = time.perf_counter() - began
+                if curve.record(unravel(v.astype(flat.dtype)), seconds, calls):
+                    raise StopIteration
+                began = time.perf_counter() - seconds
+
+        options = {"ftol": 0, "gtol": 0, "maxfun": setting.steps, "maxiter": setting.steps}
+        found = scipy.optimize.minimize(
+            fun, flat, jac=True, method="L-BFGS-B", bounds=bounds, callback=check, options=options
+        )
+        curve.record(unravel(found.x.astype(flat.dtype)), time.perf_counter() - began, calls)
+        return curve
+
+
+@dataclasses.dataclass(frozen=True)
+class Minimize:
+    """`ab.minimize` with its defaults. Each point of its curve is a run with a larger budget."""
+
+    tol: float
+    settings: Sequence[Setting]
+    name: str = "ADAGB2, minimize"
+
+    def run(self, application: Application, setting: Setting, seed: int) -> Curve:
+        x0, data = application.instance(seed)
+        box = {"lower": application.lower, "upper": application.upper}
+        solve = functools.partial(
+            ab.minimize, application.loss, x0, args=(data,), tol=self.tol, **box
+        )
+        jax.block_until_ready(solve(max_evaluations=1))
+        curve = Curve(application, data)
+        for budget in np.geomspace(10, setting.steps, 14).round().astype(int):
+            began = time.perf_counter()
+            result = jax.block_until_ready(solve(max_evaluations=budget))
+            if curve.record(result.x, time.perf_counter() - began, int(result.num_evaluations)):
+                break
+        return curve

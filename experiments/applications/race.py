@@ -1,0 +1,110 @@
+"""Tunes each contender on one seed, races them on fresh seeds, and reports."""
+
+import itertools
+import pathlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import optax
+import threadpoolctl
+import tqdm
+from matplotlib.axes import Axes
+
+from experiments import reporting
+from experiments.applications.contenders import Application, Curve, Lbfgsb, Minimize, Optax, Setting
+
+ADAM = "projected Adam"
+TUNING_SEED, SEEDS = 0, (1, 2, 3)
+Contender = Optax | Lbfgsb | Minimize
+
+
+def grid(steps: int, rates: Sequence[float], sampled: bool = False) -> list[Setting]:
+    """Each rate, both constant and with a cosine decay to 0."""
+    return [Setting(steps, *case, sampled) for case in itertools.product(rates, (True, False))]
+
+
+def peers(adam: list[Setting], adagrad: list[Setting], evaluations: int) -> list[Contender]:
+    def scale_free_adagrad(rate: optax.Schedule) -> optax.GradientTransformation:
+        # optax's default accumulator and epsilon would swamp small gradients.
+        return optax.adagrad(rate, initial_accumulator_value=0.0, eps=1e-20)
+
+    return [
+        Optax(ADAM, optax.adam, adam, projected=True),
+        Optax("projected AdaGrad", scale_free_adagrad, adagrad, projected=True),
+        Lbfgsb([Setting(evaluations)]),
+    ]
+
+
+def rank(curve: Curve, target: float | None) -> tuple[float, float]:
+    """Soonest at a fixed target, or failing that lowest in the end."""
+    return curve.cost_to(target or -np.inf)[0], curve.errors[-1]
+
+
+def tune(application: Application, contender: Contender) -> list[Setting]:
+    """The best constant rate and the best decaying one. Both race, since a constant rate can meet
+    a target on one seed by a luck that the next does not have.
+    """
+    if len(contender.settings) == 1:
+        return list(contender.settings)
+    best: dict[bool, tuple[tuple[float, float], Setting]] = {}
+    for setting in tqdm.tqdm(contender.settings, f"tuning {contender.name}", leave=False):
+        deadline = min((score[0] for score, _ in best.values()), default=np.inf)
+        curve = contender.run(application, setting._replace(deadline=deadline), TUNING_SEED)
+        entry = rank(curve, application.target), setting
+        best[setting.decays] = min(best.get(setting.decays, entry), entry)
+    return [setting for _, setting in best.values()]
+
+
+def race(
+    application: Application, contenders: list[Contender], axes: Axes, file: pathlib.Path
+) -> list[reporting.Row]:
+    """Prints and saves medians over the seeds, and draws every run on `axes`."""
+    threadpoolctl.threadpool_limits(1)  # L-BFGS-B is faster without BLAS threads.
+    entrants = [(each, setting) for each in contenders for setting in tune(application, each)]
+    heats: dict[str, dict[Setting, list[Curve]]] = {each.name: {} for each in contenders}
+    # Entrants take turns within a seed, so that a slow spell of the machine hits them alike.
+    for seed, (each, setting) in tqdm.tqdm(list(itertools.product(SEEDS, entrants)), leave=False):
+        heats[each.name].setdefault(setting, []).append(each.run(application, setting, seed))
+
+    def median_rank(runs: list[Curve]) -> tuple[float, float]:
+        return sorted(rank(curve, application.target) for curve in runs)[len(runs) // 2]
+
+    chosen = {
+        name: min((median_rank(r), s) for s, r in heat.items())[1] for name, heat in heats.items()
+    }
+    curves = {name: heats[name][setting] for name, setting in chosen.items()}
+
+    targets = [application.target or 1.03 * curve.errors[-1] for curve in curves[ADAM]]
+    rows: list[reporting.Row] = []
+    for index, contender in enumerate(contenders):
+        runs, name = curves[contender.name], contender.name
+        costs = [curve.cost_to(target) for curve, target in zip(runs, targets, strict=True)]
+        seconds, evaluations = np.median(costs, axis=0)
+        qualities = [
+            application.quality(curve.x, application.instance(seed)[1])
+            for curve, seed in zip(runs, SEEDS, strict=True)
+        ]
+        rows.append(
+            {
+                "method": name,
+                "tuned rate": chosen[name] if len(contender.settings) > 1 else None,
+                "seconds to target": _or_bound(seconds, [curve.seconds[-1] for curve in runs]),
+                "evaluations": _or_bound(evaluations, [curve.evaluations[-1] for curve in runs]),
+                f"final {application.error_name}": np.median([curve.errors[-1] for curve in runs]),
+                application.quality_name: np.median(qualities),
+                "worst violation": max(curve.violation for curve in runs),
+            }
+        )
+        for curve in runs:
+            label = name if curve is runs[0] else None
+            axes.loglog(curve.seconds, curve.errors, color=f"C{index}", linewidth=1, label=label)
+    axes.axhline(float(np.median(targets)), color="gray", linestyle=":", label="target")
+    axes.set(xlabel="seconds, without compilation", ylabel=application.error_name)
+    axes.legend(fontsize="x-small")
+    reporting.report(rows, file)
+    return rows
+
+
+def _or_bound(cost: float, spent: list[Any]) -> float | str:
+    return cost if np.isfinite(cost) else f"> {np.median(spent):,.5g}"

@@ -1,0 +1,1 @@
+"""The CUTEst problems, beside SciPy, jaxopt and projected Adam."""

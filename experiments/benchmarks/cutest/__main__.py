@@ -1,0 +1,113 @@
+"""Solves the CUTEst problems with each solver, in float64 and 10,000 evaluations."""
+
+import json
+import pathlib
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+import threadpoolctl
+import tqdm
+
+from experiments import reporting
+from experiments.benchmarks.cutest import problems, solvers
+
+REFERENCE = "L-BFGS-B"
+MAIN_SOLVERS = ["minimize", "no-values", REFERENCE, "TNC", "jaxopt", "projected-adam"]
+Outcome = dict[str, Any]
+
+
+def solve(problem: problems.Problem, names: list[str]) -> dict[str, Outcome]:
+    value_and_grad = jax.jit(jax.value_and_grad(problem.fun))
+
+    def measure(x: np.ndarray) -> tuple[float, float]:
+        value, gradient = value_and_grad(x)
+        return float(value), solvers.criticality(problem, x, np.asarray(gradient))
+
+    tol = 1e-6 * max(1, min(measure(problem.x0)[1], 1000))
+    outcomes = {}
+    for name in names:
+        run = solvers.SOLVERS[name](problem, tol)
+        answer, cold = solvers.timed(run)
+        x = np.asarray(answer.x)
+        value, criticality = measure(x)
+        inside = bool(np.all((problem.lower <= x) & (x <= problem.upper)))
+        solved = bool(inside and criticality <= tol and np.isfinite(value))
+        outcomes[name] = {
+            "solved": solved,
+            "false_success": bool(answer.claims_success) and not solved,
+            "value": value if np.isfinite(value) else np.inf,
+            "evaluations": int(answer.evaluations),
+            "cold_seconds": cold,
+            "warm_seconds": solvers.timed(run)[1] if solved else np.inf,
+        }
+    jax.clear_caches()
+    return outcomes
+
+
+def summarize(results: list[dict[str, Outcome]], name: str) -> reporting.Row:
+    """Ratios are geometric means over the problems that both it and the reference solve."""
+    lowest = np.array([min(outcome["value"] for outcome in each.values()) for each in results])
+    own, reference = ([each[key] for each in results] for key in (name, REFERENCE))
+    values = np.array([outcome["value"] for outcome in own])
+    both = [(a, b) for a, b in zip(own, reference, strict=True) if a["solved"] and b["solved"]]
+
+    def ratio(field: str) -> float:
+        return float(np.exp(np.mean([np.log(a[field] / b[field]) for a, b in both])))
+
+    return {
+        "solver": name,
+        "solved": sum(outcome["solved"] for outcome in own),
+        "best value": int(np.sum(values <= lowest + 1e-4 * np.maximum(1, np.abs(lowest)))),
+        "false success": sum(outcome["false_success"] for outcome in own),
+        "evaluations ratio": ratio("evaluations"),
+        "time ratio": ratio("warm_seconds"),
+        "with compilation": ratio("cold_seconds"),
+        "median first call, s": float(np.median([outcome["cold_seconds"] for outcome in own])),
+    }
+
+
+def plot_profiles(results: list[dict[str, Outcome]], names: list[str], path: pathlib.Path) -> None:
+    figure, panels = reporting.new_figure(columns=2)
+    costs = {"evaluations": "evaluations", "warm_seconds": "time once compiled"}
+    for axes, (field, label) in zip(panels, costs.items(), strict=True):
+        cost = np.array(
+            [[each[n][field] if each[n]["solved"] else np.inf for n in names] for each in results]
+        )
+        factors = np.geomspace(1, 1000, 300)
+        for name, ratios in zip(names, (cost / cost.min(axis=1, keepdims=True)).T, strict=True):
+            axes.step(factors, (ratios[:, None] <= factors).mean(axis=0), where="post", label=name)
+        axes.set(xscale="log", xlim=(1, 1000), ylim=(0, 1), ylabel="share of problems solved")
+        axes.set_xlabel(f"{label}, as a multiple of the best solver's")
+    panels[1].legend(loc="lower right", fontsize="small")
+    reporting.save_figure(figure, path)
+
+
+def main() -> None:
+    parser = reporting.parser(__doc__, "cutest")
+    parser.add_argument("--set", choices=problems.SETS, default="main")
+    parser.add_argument("--solvers", nargs="+", choices=solvers.SOLVERS, default=MAIN_SOLVERS)
+    parser.add_argument("--keep", action="store_true", help="reuse the last run of other solvers")
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    threadpoolctl.threadpool_limits(1)  # SciPy's solvers are faster without BLAS threads.
+    warnings.simplefilter("ignore", RuntimeWarning)  # Overflow is part of some problems.
+
+    file = options.output / f"{options.set}.json"
+    file.parent.mkdir(parents=True, exist_ok=True)
+    results = json.loads(file.read_text()) if options.keep and file.exists() else {}
+    for name in tqdm.tqdm(problems.SETS[options.set], unit="problem"):
+        outcomes = results.setdefault(name, {})
+        needed = [] if REFERENCE in outcomes or REFERENCE in options.solvers else [REFERENCE]
+        outcomes.update(solve(problems.load(name), options.solvers + needed))
+        file.write_text(json.dumps(results, indent=1))
+
+    table = list(results.values())
+    names = [name for name in solvers.SOLVERS if all(name in each for each in table)]
+    reporting.report([summarize(table, name) for name in names], file.with_suffix(".csv"))
+    plot_profiles(table, [name for name in names if name in MAIN_SOLVERS], file.with_suffix(".png"))
+
+
+if __name__ == "__main__":
+    main()

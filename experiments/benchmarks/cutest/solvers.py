@@ -1,0 +1,139 @@
+"""Each solver on one problem, under the same rules.
+
+A solver may stop as soon as the criticality measure meets the tolerance, and its other stopping
+tests are switched off. Whether it has succeeded is then judged here, from the point it returns.
+"""
+
+import functools
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import scipy.optimize
+
+import adagb2_jax as ab
+from experiments.benchmarks.cutest.problems import Problem
+
+BUDGET = 10_000
+
+
+class Answer(NamedTuple):
+    x: Any
+    evaluations: Any
+    claims_success: Any
+
+
+# Given a problem and a tolerance, a solver returns a function that runs it, and can be timed twice.
+Solver = Callable[[Problem, float], Callable[[], Answer]]
+
+
+def criticality(problem: Problem, x: Any, gradient: Any) -> float:
+    return float(np.linalg.norm(np.clip(-gradient, problem.lower - x, problem.upper - x)))
+
+
+def through_minimize(optimizer: Any) -> Solver:
+    def prepare(problem: Problem, tol: float) -> Callable[[], Answer]:
+        def run() -> Answer:
+            result = ab.minimize(
+                problem.fun,
+                problem.x0,
+                lower=problem.lower,
+                upper=problem.upper,
+                optimizer=optimizer,
+                tol=tol,
+                max_evaluations=BUDGET,
+            )
+            return Answer(result.x, result.num_evaluations, result.success)
+
+        return run
+
+    return prepare
+
+
+def adagb2(curvature: Any = None, step: Any = None) -> Solver:
+    return through_minimize(functools.partial(ab.adagb2, curvature=curvature, step=step))
+
+
+class _Reached(Exception):
+    """Stops SciPy as soon as it has evaluated a point that meets the tolerance."""
+
+
+def scipy_solver(method: str, **options: Any) -> Solver:
+    def prepare(problem: Problem, tol: float) -> Callable[[], Answer]:
+        value_and_grad = jax.jit(jax.value_and_grad(problem.fun))
+
+        def run() -> Answer:
+            calls, lowest = 0, np.inf
+
+            def fun(x: np.ndarray) -> tuple[float, np.ndarray]:
+                nonlocal calls, lowest
+                calls += 1
+                value, gradient = value_and_grad(x)
+                value, gradient = float(value), np.asarray(gradient)
+                lowest = min(lowest, value)
+                # A flat spot uphill is a trial point that the line search would turn down.
+                is_lowest = value <= lowest + 1e-10 * max(1, abs(lowest))
+                if is_lowest and criticality(problem, x, gradient) <= tol:
+                    raise _Reached(x.copy())
+                return value, gradient
+
+            bounds = scipy.optimize.Bounds(problem.lower, problem.upper)
+            settings = {"maxfun": BUDGET, "ftol": 0, "gtol": 0, **options}
+            try:
+                found = scipy.optimize.minimize(
+                    fun, problem.x0, jac=True, method=method, bounds=bounds, options=settings
+                )
+            except _Reached as reached:
+                return Answer(reached.args[0], calls, True)
+            return Answer(found.x, calls, False)
+
+        return run
+
+    return prepare
+
+
+def jaxopt_lbfgsb(problem: Problem, tol: float) -> Callable[[], Answer]:
+    import jaxopt
+
+    solver = jaxopt.LBFGSB(problem.fun, tol=0, implicit_diff=False)
+
+    @jax.jit
+    def solve(x0: jax.Array, bounds: tuple[jax.Array, jax.Array]) -> Answer:
+        def is_rough(x: jax.Array, state: Any) -> jax.Array:
+            return ab.criticality(x, state.grad, *bounds) > tol
+
+        x, state = jax.lax.while_loop(
+            lambda at: is_rough(*at) & (at[1].num_fun_eval < BUDGET),
+            lambda at: tuple(solver.update(*at, bounds)),
+            (x0, solver.init_state(x0, bounds)),
+        )
+        return Answer(x, state.num_fun_eval, jnp.isfinite(state.value) & ~is_rough(x, state))
+
+    return lambda: solve(problem.x0, (problem.lower, problem.upper))
+
+
+def timed(run: Callable[[], Answer]) -> tuple[Answer, float]:
+    began = time.perf_counter()
+    answer = jax.block_until_ready(run())
+    return answer, time.perf_counter() - began
+
+
+_CHECKED = ab.steps.newton_cg(check_values=True)
+SOLVERS: dict[str, Solver] = {
+    "minimize": through_minimize(None),
+    "no-values": adagb2(ab.curvature.hessian(), ab.steps.newton_cg()),
+    "quasi-newton": adagb2(ab.curvature.lbfgs(memory_size=20), _CHECKED),
+    "finite-difference": adagb2(ab.curvature.finite_difference(), _CHECKED),
+    "sketch": adagb2(ab.curvature.sketch(), _CHECKED),
+    "barzilai-borwein": adagb2(ab.curvature.barzilai_borwein()),
+    "cauchy": adagb2(ab.curvature.hessian()),
+    "first-order": adagb2(),
+    "L-BFGS-B": scipy_solver("L-BFGS-B", maxiter=BUDGET),
+    "TNC": scipy_solver("TNC", xtol=0),
+    "jaxopt": jaxopt_lbfgsb,
+    "projected-adam": through_minimize(optax.adam(0.1)),
+}

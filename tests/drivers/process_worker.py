@@ -1,0 +1,45 @@
+"""One of the two processes of test_processes.py: python -m <this> PORT INDEX FOLDER."""
+
+import functools
+import pathlib
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import adagb2_jax as ab
+
+
+def loss(x, batch):
+    return jnp.mean((batch @ x - 1) ** 2)
+
+
+def run(mesh=None, **changes):
+    data = np.random.default_rng(0).normal(size=(32, 4)).astype(np.float32)
+    if mesh is not None and "data" in mesh.axis_names:
+        sharding = jax.NamedSharding(mesh, jax.P("data"))
+        data = jax.make_array_from_callback(data.shape, sharding, data.__getitem__)
+    settings = {"key": jax.random.key(0), "num_seeds": 6, "num_steps": 12, "lower": np.zeros(4)}
+    settings["optimizer"] = functools.partial(ab.adagb2, curvature=ab.curvature.hessian())
+    oracle = ab.oracles.minibatch(loss, 8)
+    return ab.monte_carlo(oracle, jnp.ones(4), args=(data,), mesh=mesh, **settings | changes)
+
+
+if __name__ == "__main__":
+    port, index, folder = sys.argv[1], int(sys.argv[2]), pathlib.Path(sys.argv[3])
+    jax.config.update("jax_num_cpu_devices", 2)
+    address = f"127.0.0.1:{port}"
+    jax.distributed.initialize(
+        address,
+        num_processes=2,
+        process_id=index,
+        cluster_detection_method="deactivate",
+        coordinator_bind_address=address,
+    )
+    seeds = jax.make_mesh((4,), ("seeds",))
+    run(seeds, num_steps=5, checkpoint=folder / "run.npz")
+    resumed = run(seeds, checkpoint=folder / "run.npz")
+    split_data = run(jax.make_mesh((2, 2), ("data", "seeds")), chunk_size=4)
+    np.savez(folder / f"{index}.npz", resumed=resumed.history["loss"], split_data=split_data.x)
+    jax.distributed.shutdown()

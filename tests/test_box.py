@@ -1,0 +1,181 @@
+"""Never outside the box, and every form of bounds."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import adagb2_jax as ab
+from tests import support
+
+DTYPES = [jnp.float16, jnp.bfloat16, jnp.float32, jnp.float64]
+
+
+def one_step(x, grads, lower, upper, rate=1.0):
+    tx = ab.adagb2(rate, lower=lower, upper=upper)
+    updates, _ = tx.update(grads, tx.init(x), x)
+    assert updates.dtype == grads.dtype
+    return optax.apply_updates(x, updates)
+
+
+@pytest.mark.lenient
+@pytest.mark.optimized
+@pytest.mark.parametrize("compile_", [jax.jit, lambda f: f], ids=["jit", "eager"])
+@pytest.mark.parametrize(
+    ("dtype", "grad_dtype"),
+    [(d, d) for d in DTYPES]
+    + [(jnp.bfloat16, jnp.float32), (jnp.float32, jnp.bfloat16), (jnp.float32, jnp.float64)],
+)
+def test_no_entry_leaves_the_box(x64, dtype, grad_dtype, compile_):
+    rng = np.random.default_rng(1)
+
+    def scattered(least, most):
+        return rng.choice([-1, 1], 100_000) * 10 ** rng.uniform(least, most, 100_000)
+
+    lower = scattered(-7, 1)
+    upper = lower + np.abs(lower) * 0.02 + np.abs(scattered(-4, 1))
+    x = ab.project(jnp.asarray(rng.uniform(lower, upper), dtype), lower, upper)
+    naive_misses = 0
+    for rate in 1.0, 37.0, 0.3:
+        grads = jnp.asarray(scattered(-3, 4), grad_dtype)
+        floor = ab.project(jnp.full_like(x, -100), lower, upper)
+        naive_misses += int(jnp.sum(x + (floor - x) < floor))
+        x = compile_(one_step)(x, grads, lower, upper, rate)
+        exact = np.asarray(x).astype(np.float64)
+        assert x.dtype == dtype
+        assert np.all((lower <= exact) & (exact <= upper))
+    assert naive_misses > 1000, "the cases must be ones where rounding matters"
+
+
+def test_a_tiny_bound_is_respected_and_then_reached():
+    path = [jnp.float32(1)]
+    for _ in range(4):
+        path.append(one_step(path[-1], jnp.float32(10), 1e-10, None, rate=100.0))
+    assert all(x >= 1e-10 for x in path)
+    assert path[-1] == 1e-10
+
+
+@pytest.mark.parametrize("upper", [0.1, jnp.float32(0.1), np.float64(0.1), np.full(1, 0.1)])
+@pytest.mark.parametrize("traced", [False, True])
+def test_a_wider_bound_rounds_inward(upper, traced):
+    x = jnp.ones(1, jnp.bfloat16)
+    projected = (jax.jit(ab.project) if traced else ab.project)(x, None, upper)
+    assert float(projected[0]) == 0.099609375
+
+
+def test_bounds_that_underflow_or_overflow_round_inward(x64):
+    assert float(ab.project(jnp.float32(0), np.float64(1e-50))) >= 1e-50
+    assert float(ab.project(jnp.float16(-np.inf), -1e6)) == -65504
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_a_python_number_pins_any_dtype(x64, dtype):
+    x = ab.project(jnp.ones(2, dtype), 0.1, 0.1)
+    assert jnp.all(one_step(x, jnp.array([1, -1], dtype), 0.1, 0.1) == 0.1)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_a_start_outside_is_inside_after_one_update_or_two(x64, dtype):
+    rng = np.random.default_rng(2)
+    lower = jnp.asarray(rng.normal(size=5000), dtype)
+    x, grads = (jnp.asarray(scale * rng.normal(size=5000), dtype) for scale in (30, 1))
+    x1 = one_step(x, grads, lower, lower + 4)
+    assert jnp.all((lower <= x1) & (x1 <= lower + 4))
+    assert jnp.all(one_step(one_step(x, grads, lower, lower), grads, lower, lower) == lower)
+
+
+def test_the_way_back_into_the_box_does_not_fill_the_accumulator():
+    tx, x = ab.adagb2(lower=0.0), jnp.array([-1000.0])
+    assert tx.update(jnp.ones(1), tx.init(x), x)[1].sum_of_squares == 0.1
+
+
+@pytest.mark.parametrize(
+    "lower",
+    [
+        0,
+        np.float64(0),
+        np.zeros(()),
+        jnp.zeros((), jnp.int32),
+        {"bias": 0, "kernel": 0.0},
+        {"bias": [0, 0, 0, 0], "kernel": [[0, 0]] * 4},
+        {"bias": np.zeros(4, int), "kernel": np.zeros(2)},
+        {"bias": (0.0,) * 4, "kernel": jnp.zeros((4, 1))},
+        ab.by_path({"*": 0}),
+    ],
+)
+def test_every_form_of_a_bound_gives_the_same_iterates(lower):
+    def run(lower):
+        return support.train(ab.adagb2(lower=lower), support.start(), 3)[0]
+
+    expected = run(0.0)
+    assert expected["kernel"].min() < 1e-3, "the bound must matter"
+    chex.assert_trees_all_equal(run(lower), expected)
+    chex.assert_trees_all_close(jax.jit(run)(lower), expected, atol=1e-7)
+
+
+def test_none_frees_a_subtree_or_an_entry_and_a_list_may_be_a_tree():
+    params = {"layers": [-jnp.ones(2), -jnp.ones(2)], "head": -jnp.ones(2), "filtered": None}
+    projected = ab.project(params, {"layers": [0, None], "head": [None, 0], "filtered": 0})
+    expected = {"layers": [[0, 0], [-1, -1]], "head": [-1, 0], "filtered": None}
+    assert jax.tree.map(lambda x: x.tolist(), projected) == expected
+
+
+def test_by_path_matches_whole_parts_and_the_first_pattern_wins():
+    layer = {"kernel": -9.0, "kernel_scale": -9.0}
+    bound = ab.by_path({"layers/0/kernel": None, "layers/*/kernel": 0.0, "head": -1.0})
+    projected = ab.project({"layers": [layer, layer], "head": layer}, bound)
+    assert jax.tree.map(float, projected) == {
+        "layers": [layer, {"kernel": 0, "kernel_scale": -9}],
+        "head": {"kernel": -1, "kernel_scale": -1},
+    }
+
+
+@pytest.mark.parametrize(
+    ("lower", "upper", "message"),
+    [
+        ({"bias": 1, "kernel": 0}, 0.5, r"params\['bias'\].*lower is greater"),
+        (0, {"bias": jnp.array([1.0, 1, -1, 1]), "kernel": 1}, r"\['bias'\] at index \(2,\)"),
+        (None, {"bias": 1, "kernel": np.nan}, r"params\['kernel'\].*NaN"),
+        (np.inf, None, "No finite float32"),
+        ({"bias": np.zeros(3), "kernel": 0}, None, r"params\['bias'\] has shape \(3,\)"),
+        ({"bias": np.zeros((4, 4)), "kernel": 0}, None, r"params\['bias'\] has shape"),
+        ({"bias": 0}, None, r"no entry for params\['kernel'\]"),
+        ({"bias": 0, "kernel": 0, "gain": 0}, None, "'gain'"),
+        ({"bias": {"deep": 0}, "kernel": 0}, None, r"does not fit params\['bias'\]"),
+        ({"bias": 0, "kernel": [[0], [0, 0]]}, None, r"params\['kernel'\] is not a rectangular"),
+        (ab.by_path({"kernal": 0}), None, "'kernal'.*bias, kernel"),
+    ],
+)
+def test_bad_bounds_name_the_leaf_even_inside_jit(lower, upper, message):
+    with pytest.raises(ValueError, match=message):
+        jax.jit(ab.adagb2(lower=lower, upper=upper).init)(support.start())
+
+
+@pytest.mark.parametrize("lower", ["0", 1j, True, lambda params: 0])
+def test_bounds_of_the_wrong_kind_are_refused(lower):
+    with pytest.raises(TypeError, match="lower for params"):
+        ab.project(jnp.ones(2), lower)
+
+
+def test_a_box_between_two_floats_is_refused():
+    with pytest.raises(ValueError, match="No finite bfloat16 number"):
+        ab.project(jnp.ones(1, jnp.bfloat16), jnp.float32(0.1), jnp.float32(0.1))
+
+
+@pytest.mark.parametrize("lower", [2.0, np.nan])
+def test_bad_traced_bounds_show_as_nan(lower):
+    x = jnp.ones(2)
+    assert jnp.isnan(jax.jit(one_step)(x, x, lower, 1.0)).all()
+    assert jnp.isnan(jax.jit(ab.project)(x, lower, 1.0)).all()
+    assert jnp.isnan(jax.jit(ab.criticality)(x, x, lower, 1.0))
+
+
+def test_criticality_is_the_projected_gradient_norm(x64):
+    x, g = np.random.default_rng(3).normal(size=(2, 50))
+    x = x.clip(-1, 0.5)
+    expected = np.linalg.norm((x - g).clip(-1, 0.5) - x)
+    np.testing.assert_allclose(
+        ab.criticality([x[:20], x[20:]], [g[:20], g[20:]], -1, 0.5), expected
+    )
