@@ -140,8 +140,8 @@ def adagb2(
         )
         w = jax.tree.map(jnp.sqrt, sum_of_squares)
         move = box.clip_step(params, _trees.scale(-eta, point.grads))  # eta d
-        radius = jax.tree.map(lambda m, w: jnp.abs(m) / w, move, w)
         # XLA would give a quotient of two arrays a parameter-sized buffer; a reciprocal fuses.
+        radius = jax.tree.map(lambda m, w: jnp.abs(m) * (1 / w), move, w)
         linear_step = jax.tree.map(lambda m, w: m * (1 / at_least(w, 1)), move, w)
 
         # Step 2: B_k, the Cauchy point, and an admissible step.

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import optax
+import pytest
 
 import adagb2_jax as ab
 
@@ -67,6 +68,11 @@ PAIRS = [
     "sketch-cauchy",
     "operator-cauchy",
 ]
+# These go through every shared mechanism, and so also run on the oldest and the newest jax.
+CORE_PAIRS = ["none-cauchy", "hessian-checked", "sketch-cauchy"]
+every_pair = pytest.mark.parametrize(
+    "pair", [pytest.param(p, marks=[pytest.mark.core] * (p in CORE_PAIRS)) for p in PAIRS]
+)
 ALL_PAIRS = [f"{model}-{rule}" for model in MODELS for rule in RULES]
 
 

@@ -54,7 +54,7 @@ def test_the_sharded_first_order_update_has_no_collective(kind):
         assert COLLECTIVES.search(jax.jit(ab.criticality).lower(x, x).compile().as_text())
 
 
-@pytest.mark.parametrize("pair", support.PAIRS)
+@support.every_pair
 def test_explicit_sharding_is_kept_and_equals_one_device(x64, pair):
     tx, params = ab.adagb2(**support.settings(pair)), support.start("float64", "float64")
     expected = support.train(tx, params, 3)[0]
@@ -67,7 +67,7 @@ def test_explicit_sharding_is_kept_and_equals_one_device(x64, pair):
             assert "model" in leaf.sharding.spec, path
 
 
-@pytest.mark.parametrize("pair", support.PAIRS)
+@support.every_pair
 def test_shard_map_with_a_run_on_each_device(x64, pair):
     def run(params):
         return support.train(ab.adagb2(**support.settings(pair)), params, 3)[0]

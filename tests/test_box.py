@@ -10,6 +10,7 @@ import pytest
 import adagb2_jax as ab
 from tests import support
 
+pytestmark = pytest.mark.core
 DTYPES = [jnp.float16, jnp.bfloat16, jnp.float32, jnp.float64]
 
 

@@ -12,8 +12,6 @@ import pytest
 import adagb2_jax as ab
 from tests import support
 
-every_pair = pytest.mark.parametrize("pair", support.PAIRS)
-
 
 def optimizer(pair):
     return ab.adagb2(0.5, **support.settings(pair))
@@ -37,7 +35,7 @@ def assert_like_baseline(params, pair):
 class TestVariants(chex.TestCase):
     @chex.all_variants(with_pmap=False)
     def test_with_and_without_jit_and_devices(self):
-        for pair in "none-cauchy", "hessian-checked":
+        for pair in "none-cauchy", "hessian-cauchy":
             tx, params = optimizer(pair), support.start()
             state, step = self.variant(tx.init)(params), self.variant(support.step_of(tx))
             for _ in range(3):
@@ -45,7 +43,7 @@ class TestVariants(chex.TestCase):
             assert_like_baseline(params, pair)
 
 
-@every_pair
+@support.every_pair
 def test_donated_buffers_and_one_trace(pair):
     chex.clear_trace_counter()
     tx, params = optimizer(pair), support.start()
@@ -56,14 +54,14 @@ def test_donated_buffers_and_one_trace(pair):
     assert_like_baseline(params, pair)
 
 
-@every_pair
+@support.every_pair
 def test_vmap(pair):
     starts = jax.tree.map(lambda x: jnp.stack([x / 2, x]), support.start())
     both = jax.vmap(lambda params: support.train(optimizer(pair), params, 3)[0])(starts)
     assert_like_baseline(jax.tree.map(lambda x: x[1], both), pair)
 
 
-@every_pair
+@support.every_pair
 @pytest.mark.parametrize("wide", [False, True], ids=["x32", "x64"])
 def test_state_types_never_change(pair, wide):
     mixes = [("float16", "float16"), ("bfloat16", "float32")]
@@ -81,7 +79,7 @@ def test_state_types_never_change(pair, wide):
         assert support.loss(params) < 0.7 * float(support.loss(support.start()))
 
 
-@every_pair
+@support.every_pair
 def test_chains_and_injected_hyperparameters(pair):
     injected = optax.inject_hyperparams(ab.adagb2)(lambda _: 0.5, **support.settings(pair))
     named = optax.named_chain(("clip", optax.clip(1e3)), ("adagb2", injected))
@@ -92,13 +90,13 @@ def test_chains_and_injected_hyperparameters(pair):
 
 
 @pytest.mark.lenient  # MultiSteps multiplies floats by a boolean.
-@every_pair
+@support.every_pair
 def test_multi_steps(pair):
     tx = optax.MultiSteps(optimizer(pair), 2)
     assert_like_baseline(support.train(tx, support.start(), 6)[0], pair)
 
 
-@every_pair
+@support.every_pair
 def test_map_params_reaches_exactly_the_parameter_shaped_state(pair):
     tx, params = optimizer(pair), support.start()
     marked = optax.tree.map_params(tx, lambda _: "parameter", tx.init(params))
@@ -134,7 +132,7 @@ def test_partition_with_full_tree_bounds_and_an_empty_group(pair):
 @pytest.mark.parametrize("pair", ["hessian-cauchy", "gauss_newton-cauchy", "none-checked"])
 def test_second_order_under_a_mask_gives_the_recipe(pair):
     tx = optax.masked(optimizer(pair), {"kernel": True, "bias": False})
-    with pytest.raises(ValueError, match="MaskedNode.*Put them back"):
+    with pytest.raises(ValueError, match=r"MaskedNode.*Put them back"):
         support.train(tx, support.start(), 1)
 
 

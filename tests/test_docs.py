@@ -1,4 +1,4 @@
-"""Every Python block of the README and the docs runs, a page at a time, and links lead somewhere."""
+"""Every Python block of the README and the docs runs, and every link leads somewhere."""
 
 import importlib.util
 import pathlib

@@ -89,7 +89,7 @@ def test_curvature_that_is_not_finite_gives_a_counted_first_order_step(rule, fau
     chex.assert_tree_all_finite(state)
 
 
-@pytest.mark.parametrize("pair", support.PAIRS)
+@support.every_pair
 def test_a_nan_gradient_shows_and_apply_if_finite_skips_it(pair):
     params = support.start()
     grads = {**params, "bias": params["bias"].at[1].set(jnp.nan)}

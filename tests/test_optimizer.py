@@ -10,6 +10,7 @@ import pytest
 import adagb2_jax as ab
 from tests import reference, support
 
+pytestmark = pytest.mark.core
 LOWER = np.array([-np.inf, -0.5, 0.3, -1.0, -np.inf, 0.0])
 UPPER = np.array([np.inf, 0.4, 0.3, np.inf, 0.2, 2.0])
 

@@ -53,6 +53,7 @@ def test_a_saved_state_opens_whole_and_continues(pair):
     assert state.count == 3
 
 
+@pytest.mark.core
 def test_a_saved_monte_carlo_run_continues(tmp_path):
     path = shutil.copy(FOLDER / "monte_carlo_v1.npz", tmp_path)
     with np.load(path) as saved:

@@ -83,7 +83,7 @@ def advance(problem: Problem, run: Run, **hints: jax.Array) -> Run:
     )
     trial = _trial_of(opt_state) if problem.is_deterministic else None
     if trial is None:
-        # The projection changes nothing after adagb2, and makes any other optimizer a projected one.
+        # Projecting changes nothing after adagb2, and makes any other optimizer a projected one.
         x = problem.box.project(optax.apply_updates(run.x, updates))
         x = _trees.select(run.is_running, x, run.x)
         value, grads, draw = sample(problem, run.draw, x, run.key(run.draw.count))

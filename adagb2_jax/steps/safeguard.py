@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from adagb2_jax import _trees
+from adagb2_jax._rounding import at_least, clip
 from adagb2_jax._trees import Tree
 from adagb2_jax.steps.subproblem import Rule, Subproblem, Work, check_admissibility_settings
 
@@ -89,15 +90,15 @@ class _Safeguard:
         step, share, work = problem.make_admissible(
             proposal, self.radius_factor, self.decrease_fraction
         )
-        within_reach = jax.tree.map(
-            lambda p, down, up, reach: jnp.abs(jnp.clip(p, down, up)) <= reach,
+        overreach = jax.tree.map(
+            lambda p, down, up, reach: at_least(jnp.abs(clip(p, down, up)) - reach, 0),
             proposal,
             *point.box.room(point.params),
             _trees.scale(self.radius_factor, problem.radius),
         )
         state = SafeguardState(
             inner,
-            state.num_clipped + (~_trees.every(within_reach)).astype(jnp.int32),
+            state.num_clipped + (_trees.total(overreach) > 0).astype(jnp.int32),
             state.num_blended + (share > 0).astype(jnp.int32),
         )
         return step, state, work

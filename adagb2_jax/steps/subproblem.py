@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from adagb2_jax import _trees
 from adagb2_jax._checks import check_number
+from adagb2_jax._rounding import at_least, at_most, clip
 from adagb2_jax._trees import Tree
 from adagb2_jax.curvature.protocol import Count, Operator, Point
 
@@ -101,6 +102,8 @@ class Subproblem:
 
     def value(self, step: Tree, product: Tree) -> jax.Array:
         """m(step), given `product` = B_k step."""
+        if self._operator is None:
+            return _trees.dot(step, self.gradient)
         return _trees.dot(step, _trees.add_scaled(self.gradient, 0.5, product))
 
     def limits(self, radius_factor: ArrayLike) -> tuple[Tree, Tree]:
@@ -108,8 +111,8 @@ class Subproblem:
         reach = _trees.scale(radius_factor, self.radius)
         down, up = self.point.box.room(self.point.params)
         return (
-            jax.tree.map(lambda room, r: jnp.maximum(room, -r), down, reach),
-            jax.tree.map(jnp.minimum, up, reach),
+            jax.tree.map(lambda room, r: at_least(-r, room), down, reach),
+            jax.tree.map(at_most, reach, up),
         )
 
     def least_cauchy_fraction(self, decrease_fraction: ArrayLike) -> jax.Array:
@@ -130,7 +133,7 @@ class Subproblem:
             The step, the share of s^Q in it (0 if clipping sufficed), and the cost: one product.
         """
         clipped = jax.tree.map(
-            lambda p, low, high, safe: jnp.where(jnp.isnan(p), safe, jnp.clip(p, low, high)),
+            lambda p, low, high, safe: jnp.where(jnp.isnan(p), safe, clip(p, low, high)),
             _trees.widen(proposal, self.point.params),
             *self.limits(radius_factor),
             self.cauchy_step,
@@ -139,8 +142,10 @@ class Subproblem:
         value = self.value(clipped, product)
         # Along the line, m - tau m(s^Q) = excess + (...) t + bend t^2, which is <= 0 at t = 1.
         excess = value - jnp.asarray(decrease_fraction, value.dtype) * self.cauchy_value
-        way = _trees.add_scaled(self.cauchy_step, -1, clipped)
-        bend = _trees.dot(way, _trees.add_scaled(self.cauchy_product, -1, product)) / 2
+        bend = jnp.zeros_like(value)
+        if self._operator is not None:
+            way = _trees.add_scaled(self.cauchy_step, -1, clipped)
+            bend = _trees.dot(way, _trees.add_scaled(self.cauchy_product, -1, product)) / 2
         share = jnp.where(
             excess <= 0, 0, _first_root(excess, self.cauchy_value - value - bend, bend)
         )

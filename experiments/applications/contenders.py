@@ -93,7 +93,7 @@ def _judge(error: Callable[..., Any], x: Any, data: Any, lower: Any, upper: Any)
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Optax:
-    """The first-order `optimizer(schedule)` with each of `settings`, on `loss` if it is not the application's."""
+    """A first-order `optimizer(schedule)`, on the application's loss unless it has its own."""
 
     name: str
     optimizer: Callable[[optax.Schedule], optax.GradientTransformation]

@@ -2,7 +2,7 @@
 
 The equation is u'' + c u' + k u + b u^3 = 0. Physics says that the damping c, the stiffness k and
 the hardening b are not negative. The true spring is linear, so b belongs on its bound, and noise
-pushes it below. The usual penalty on negative values lets it get there.
+can push it below. The usual penalty on negative values lets it get there.
 """
 
 import functools

@@ -1,6 +1,7 @@
 """The cost of an update beside optax's, of a second-order training step, and Newton-CG's memory."""
 
 import functools
+import itertools
 import time
 from collections.abc import Callable
 from typing import Any
@@ -92,7 +93,7 @@ def trainer(tx: Any, loss: Callable[..., jax.Array], params: Any, *inputs: Any) 
 
 def training_row(widths: list[int], batch_size: int) -> reporting.Row:
     rng = np.random.default_rng(0)
-    shapes = list(zip(widths, widths[1:], strict=False))
+    shapes = list(itertools.pairwise(widths))
     params = [jnp.asarray(rng.normal(size=shape) / shape[0] ** 0.5, "float32") for shape in shapes]
     inputs = jnp.asarray(rng.normal(size=(batch_size, widths[0])), "float32")
     batch = inputs, jnp.asarray(rng.integers(widths[-1], size=batch_size))

@@ -107,6 +107,7 @@ def decay_misfit(rates):
 
 
 @pytest.mark.lenient
+@pytest.mark.core
 def test_a_loss_through_odeint_names_the_models_that_work():
     tx = ab.adagb2(lower=0.0, curvature=ab.curvature.hessian())
     with pytest.raises(TypeError, match=r"hessian\(mode='reverse'\).*finite_difference"):

@@ -18,6 +18,7 @@ def distance(x, target=2.0):
     return sum(jnp.sum((leaf - target) ** 2) for leaf in jax.tree.leaves(x))
 
 
+@pytest.mark.core
 def test_it_agrees_with_scipy(x64):
     x0, lower, upper = [-1.2, 1.0, 3.0], [-2, None, 0.5], [0.6, 2, None]
     expected = scipy.optimize.minimize(
@@ -54,6 +55,7 @@ def test_every_form_of_start(x0, shapes):
     chex.assert_trees_all_close(result.x, optax.tree.ones_like(result.x), atol=1e-2)
 
 
+@pytest.mark.core
 def test_jit_and_vmap_over_starts_bounds_and_args():
     def solve(x0, upper, target):
         return ab.minimize(distance, x0, lower=-1.0, upper=upper, args=(target,))

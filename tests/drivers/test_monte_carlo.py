@@ -29,6 +29,7 @@ def run(**changes):
     return ab.monte_carlo(**settings | changes)
 
 
+@pytest.mark.core
 def test_curves_follow_the_paper(x64):
     matrix = np.array([[3.0, 1.0], [1.0, 2.0]])
     runs = run(
@@ -134,6 +135,7 @@ def test_a_second_call_does_not_trace_again():
     assert not traces
 
 
+@pytest.mark.core
 def test_parameters_and_data_may_be_sharded_beside_the_seeds(x64):
     def loss(params, batch):
         return jnp.mean((batch @ params["w"] - 1) ** 2)

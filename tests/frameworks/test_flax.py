@@ -47,7 +47,7 @@ def test_train_state(regression, bounded_fit, pair):
 def test_train_state_cannot_forward_value_fn_and_says_so():
     params = {"kernel": jnp.ones(1)}
     state = TrainState.create(apply_fn=None, params=params, tx=optimizer("hessian-cauchy"))
-    with pytest.raises(ValueError, match="TrainState.*call update yourself"):
+    with pytest.raises(ValueError, match=r"TrainState.*call update yourself"):
         state.apply_gradients(grads=params)
 
 

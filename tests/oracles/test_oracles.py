@@ -42,6 +42,7 @@ def test_minibatches_are_unbiased_with_the_textbook_variance():
     ],
     ids=["minibatch", "adaptive", "noisy"],
 )
+@pytest.mark.core
 def test_value_fn_is_the_sample_that_gave_the_gradient(oracle):
     @jax.jit
     def probe(x, v, data):
