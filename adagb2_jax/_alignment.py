@@ -50,11 +50,7 @@ def by_path(bounds: Mapping[str, Any]) -> Any:
 
 def has_masked_parts(params: Tree) -> bool:
     """Whether `optax.masked` or `optax.partition` has hidden some of the parameters."""
-
-    def is_masked(node: Any) -> bool:
-        return isinstance(node, optax.MaskedNode)
-
-    return any(map(is_masked, jax.tree.leaves(params, is_leaf=is_masked)))
+    return any(map(_is_masked, jax.tree.leaves(params, is_leaf=_is_masked)))
 
 
 def align(bound: Any, params: Tree, side: str, path: _Path = ()) -> list[Any]:
@@ -127,18 +123,24 @@ def _key_name(key: Any) -> str:
 
 
 def _match_patterns(bound: _ByPath, params: Tree, side: str) -> list[Any]:
-    names = ["/".join(map(_key_name, path)) for path, _ in jax.tree.leaves_with_path(params)]
+    # Under a mask, a pattern may name a part that belongs to another group.
+    nodes = jax.tree.leaves_with_path(params, is_leaf=_is_masked)
+    names = ["/".join(map(_key_name, path)) for path, _ in nodes]
     aligned: dict[int, Any] = {}
     for pattern, value in zip(bound.patterns, bound.values, strict=True):
         hits = [
             i for i, name in enumerate(names) if fnmatch.fnmatchcase(f"/{name}/", f"*/{pattern}/*")
         ]
-        # Under a mask, the pattern may name a leaf that belongs to another group.
-        if not hits and not has_masked_parts(params):
+        if not hits:
             shown = ", ".join(names[:8]) + (", ..." if len(names) > 8 else "")
             raise ValueError(
-                f"The pattern {pattern!r} in {side} names no parameter. The paths are: {shown}"
+                f"The pattern {pattern!r} in {side} names no parameter that this optimizer sees. "
+                f"Correct or remove it. The paths are: {shown}"
             )
         for index in hits:
             aligned.setdefault(index, value)
-    return [aligned.get(index) for index in range(len(names))]
+    return [aligned.get(index) for index, (_, node) in enumerate(nodes) if not _is_masked(node)]
+
+
+def _is_masked(node: Any) -> bool:
+    return isinstance(node, optax.MaskedNode)

@@ -89,7 +89,7 @@ def check_real_floats(tree: Tree, root: str = "params") -> None:
         kind = dtype_of(leaf) if is_number else type(leaf).__name__
         raise TypeError(
             f"{leaf_name(path, root)} has type {kind}, but ADAGB2 needs real floating-point "
-            f"parameters. {cure}"
+            f"numbers. {cure}"
         )
 
 

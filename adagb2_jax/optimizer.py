@@ -8,7 +8,7 @@ import optax
 from jax.typing import ArrayLike
 
 from adagb2_jax import _trees
-from adagb2_jax._checks import check_number, check_same_shapes, scheduled
+from adagb2_jax._checks import check_number, check_real_floats, check_same_shapes, scheduled
 from adagb2_jax._rounding import at_least
 from adagb2_jax._trees import Tree
 from adagb2_jax.box import Box
@@ -127,6 +127,7 @@ def adagb2(
             )
         box = Box.around(params, lower, upper)
         check_same_shapes(updates, params, "grads")
+        check_real_floats(updates, "grads")
         check_same_shapes(state.sum_of_squares, params, "state")
         if not jax.tree.leaves(params):  # An empty group of optax.partition.
             return updates, state._replace(count=_add(state.count, 1))
@@ -139,7 +140,10 @@ def adagb2(
             jnp.add, state.sum_of_squares, box.squared_direction(params, point.grads, eta)
         )
         w = jax.tree.map(jnp.sqrt, sum_of_squares)
-        move = box.clip_step(params, _trees.scale(-eta, point.grads))  # eta d
+        descent = _trees.select(
+            eta == 0, _trees.working_zeros(params), _trees.scale(-eta, point.grads)
+        )
+        move = box.clip_step(params, descent)  # eta d
         # XLA would give a quotient of two arrays a parameter-sized buffer; a reciprocal fuses.
         radius = jax.tree.map(lambda m, w: jnp.abs(m) * (1 / w), move, w)
         linear_step = jax.tree.map(lambda m, w: m * (1 / at_least(w, 1)), move, w)
@@ -170,8 +174,9 @@ def adagb2(
 
 def _rate(learning_rate: optax.ScalarOrSchedule, count: jax.Array, dtype: Any) -> jax.Array:
     eta = jnp.asarray(scheduled(learning_rate, count), dtype)
-    # A traced negative rate cannot be refused, and would climb in silence.
-    return jnp.where(eta >= 0, eta, jnp.nan)
+    # A schedule that ends at 0 can round to just below. A rate that is truly negative cannot be
+    # refused while it is traced, and would climb in silence.
+    return jnp.where(eta > -1e-5, jnp.maximum(eta, 0), jnp.nan)
 
 
 def _add(counter: jax.Array, amount: ArrayLike) -> jax.Array:

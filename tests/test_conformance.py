@@ -138,10 +138,14 @@ def test_second_order_under_a_mask_gives_the_recipe(pair):
 
 def test_a_mask_may_hide_a_subtree_that_bounds_name():
     params = {"frozen": {"kernel": jnp.ones(2), "steps": jnp.ones(2, int)}, "gain": jnp.ones(2)}
-    for lower in ab.by_path({"kernel": 0.0, "gain": 0.75}), {"frozen": {"kernel": 0}, "gain": 0.75}:
+    for lower in ab.by_path({"frozen": 0.0, "gain": 0.75}), {"frozen": {"kernel": 0}, "gain": 0.75}:
         tx = optax.masked(ab.adagb2(lower=lower), {"frozen": False, "gain": True})
         updates, _ = tx.update(params, tx.init(params), params)
         np.testing.assert_array_equal(updates["gain"], -0.25)
+    with pytest.raises(ValueError, match="'gian'"):
+        optax.masked(
+            ab.adagb2(lower=ab.by_path({"gian": 0})), {"frozen": False, "gain": True}
+        ).init(params)
 
 
 def test_injected_bounds_can_be_changed_between_steps():

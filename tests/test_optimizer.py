@@ -92,6 +92,14 @@ def test_a_schedule_may_be_zero_on_a_bound(rule):
     chex.assert_tree_all_finite(state)
 
 
+@pytest.mark.optimized
+def test_a_schedule_that_rounds_to_just_below_zero_is_zero():
+    tx, x = ab.adagb2(lambda _: -2e-9, lower=0.0), jnp.array([0.0, 1.0])
+    np.testing.assert_array_equal(tx.update(jnp.array([jnp.inf, 1]), tx.init(x), x)[0], 0)
+    decaying = ab.adagb2(optax.linear_schedule(0.1, 0.0, 10))
+    chex.assert_tree_all_finite(support.train(decaying, x, 12, jnp.sum))
+
+
 def test_a_small_gradient_beside_a_large_parameter_counts():
     x, g = jnp.array([1000.0]), jnp.array([1e-5])
     tx = ab.adagb2(lower=0.0)
@@ -176,6 +184,8 @@ def test_update_names_what_is_missing_or_does_not_fit():
         tx.update({**params, "bias": jnp.ones(1)}, state, params)
     with pytest.raises(ValueError, match=r"state does not fit params\['kernel'\]"):
         tx.update(params, tx.init({"bias": params["bias"]}), params)
+    with pytest.raises(TypeError, match=r"grads\['bias'\] has type int32"):
+        tx.update({**params, "bias": jnp.ones(4, int)}, state, params)
     with pytest.raises(TypeError, match="auxiliary outputs"):
         tx.update(params, state, params, value_fn=lambda p: (support.loss(p), {}))
     with pytest.raises(ValueError, match="scalar loss"):

@@ -18,7 +18,8 @@ def gauss_newton(model_fn: Callable[..., Any], loss_fn: Callable[..., jax.Array]
     positive semidefinite when the loss is convex. It needs no `value_fn`.
 
     If either function names further arguments, such as `batch`, they are filled from the keywords
-    of `update`. The drivers offer `args` and `key`.
+    of `update`. In the drivers, write `*args` to receive their `args`, in which a minibatch oracle
+    has put the batch in place of the data.
 
     Args:
         model_fn: `model_fn(params)` returns an array or a tree of float arrays.

@@ -1,7 +1,6 @@
 """What a curvature model is given, and what it gives back."""
 
 import dataclasses
-import functools
 import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Protocol, runtime_checkable
@@ -23,6 +22,27 @@ the other leaves are optax.MaskedNode(). Put them back before calling the loss:
         is_hidden = lambda node: isinstance(node, optax.MaskedNode)
         fill = lambda node, whole: whole if is_hidden(node) else node
         return loss(jax.tree.map(fill, group, params, is_leaf=is_hidden), batch)"""
+
+
+class Goal(NamedTuple):
+    """The tolerance of `minimize`, and the evaluations that a step may still spend."""
+
+    tol: jax.Array
+    spare_evaluations: jax.Array
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class DriverLoss:
+    """The drivers' `value_fn`. It carries what else they know, because optax's line searches would
+    refuse that as keywords of `update`.
+    """
+
+    loss: Callable[[Tree], jax.Array]
+    keywords: Mapping[str, Any]
+    goal: Goal | None
+
+    def __call__(self, params: Tree) -> jax.Array:
+        return self.loss(params)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,8 +94,13 @@ class Point:
             return widen(given, self.params), 0
         return widen(jax.grad(self.value_fn(needed_by))(self.params)), 1
 
+    @property
+    def goal(self) -> Goal | None:
+        value_fn = self.keywords.get("value_fn")
+        return value_fn.goal if isinstance(value_fn, DriverLoss) else None
+
     def keyword(self, name: str) -> Any:
-        """A keyword of `update`, or of a `value_fn` that is a `functools.partial`; else None."""
+        """A keyword of `update`, or the drivers' `args` or `key`; else None."""
         return self._all_keywords().get(name)
 
     def bind(self, function: Callable[..., Any], positional: int) -> Callable[..., Any]:
@@ -97,7 +122,7 @@ class Point:
 
     def _all_keywords(self) -> Mapping[str, Any]:
         value_fn = self.keywords.get("value_fn")
-        bound = value_fn.keywords if isinstance(value_fn, functools.partial) else {}
+        bound = value_fn.keywords if isinstance(value_fn, DriverLoss) else {}
         return {**bound, **self.keywords}
 
 
@@ -157,8 +182,12 @@ def check_scalar_loss(value: Any, name: str) -> None:
 def _bind(
     function: Callable[..., Any], positional: int, keywords: Mapping[str, Any]
 ) -> Callable[..., Any]:
+    """Fills the arguments that `function` names after the first few; `*args` takes `args`."""
     try:
-        names = list(inspect.signature(function).parameters)[positional:]
+        later = list(inspect.signature(function).parameters.values())[positional:]
     except (TypeError, ValueError):  # Some callables have no signature.
         return function
-    return functools.partial(function, **{n: keywords[n] for n in names if n in keywords})
+    by_name = [p.name for p in later if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+    named = {name: keywords[name] for name in by_name if name in keywords}
+    rest = keywords.get("args", ()) if later and later[0].kind == later[0].VAR_POSITIONAL else ()
+    return lambda *first: function(*first, *rest, **named)

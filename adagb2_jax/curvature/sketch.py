@@ -11,7 +11,7 @@ from adagb2_jax import _stacks, _trees
 from adagb2_jax._checks import check_count
 from adagb2_jax._trees import Tree
 from adagb2_jax.curvature.hessian import hessian
-from adagb2_jax.curvature.protocol import Model, Operator, Point
+from adagb2_jax.curvature.protocol import Count, Model, Operator, Point
 
 
 def sketch(*, rank: int = 8, model: Model | None = None, seed: int = 0) -> Model:
@@ -19,7 +19,8 @@ def sketch(*, rank: int = 8, model: Model | None = None, seed: int = 0) -> Model
 
     Q is an orthonormal basis of H times `rank` Gaussian vectors, and
     B_k = Q (Q'HQ) Q' + sigma (I - QQ'), where sigma >= 0 is the mean curvature of the probes
-    outside Q. So ||B_k|| <= ||H||, and B_k = H once `rank` reaches the number of parameters.
+    outside Q. Entries that rest on a bound are left out of H.
+    So ||B_k|| <= ||H||, and B_k = H once `rank` reaches the number of parameters.
     It costs 2 `rank` Hessian-vector products a step, however many products the rule then takes.
 
     Args:
@@ -46,10 +47,15 @@ class _Sketch:
 
     def build(self, state: Any, point: Point) -> tuple[Operator, Any]:
         full, state = self.model.build(state, point)
+
+        def multiply(vector: Tree) -> tuple[Tree, Count]:
+            image, cost = full.product(vector)
+            return _movable(image, point), cost
+
         probes = self._probes(point)
-        images, first_cost = jax.lax.map(full.product, probes)
+        images, first_cost = jax.lax.map(multiply, probes)
         basis = self._orthonormalize(images)
-        basis_images, second_cost = jax.lax.map(full.product, basis)
+        basis_images, second_cost = jax.lax.map(multiply, basis)
 
         def gram(left: Tree, right: Tree) -> jax.Array:
             return jax.lax.map(lambda vector: _stacks.dots(right, vector), left)
@@ -83,13 +89,7 @@ class _Sketch:
         zeros = _stacks.zeros(self.rank, point.params)
         keys = optax.tree.split_key_like(key, zeros)
         noise = jax.tree.map(lambda z, k: z + jax.random.normal(k, z.shape, z.dtype), zeros, keys)
-        # A pinned entry has no direction to probe.
-        down, up = point.box.room(point.params)
-        return jax.vmap(
-            lambda vector: jax.tree.map(
-                lambda v, low, high: jnp.where(high > low, v, 0), vector, down, up
-            )
-        )(noise)
+        return jax.vmap(lambda vector: _movable(vector, point))(noise)
 
     def _orthonormalize(self, stack: Tree) -> Tree:
         """Gram-Schmidt, twice over. A vector that adds nothing new becomes zero."""
@@ -106,3 +106,13 @@ class _Sketch:
 
         empty = _trees.varying_like(_trees.working_zeros(stack), stack)
         return jax.lax.scan(add_vector, empty, jnp.arange(self.rank, dtype=jnp.int32))[0]
+
+
+def _movable(vector: Tree, point: Point) -> Tree:
+    """No probe is spent on an entry that rests on a bound, where H may also be infinite."""
+    return jax.tree.map(
+        lambda v, g, down, up: jnp.where(((down == 0) & (g >= 0)) | ((up == 0) & (g <= 0)), 0, v),
+        vector,
+        point.grads,
+        *point.box.room(point.params),
+    )

@@ -4,12 +4,11 @@ One noisy d_k near zero proves nothing: section 4.1 of the paper has an unbiased
 nearly always 0 at points that are not critical.
 """
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 
 from adagb2_jax import _trees
+from adagb2_jax._moments import Moments
 from adagb2_jax._trees import Tree
 from adagb2_jax.drivers import loop
 from adagb2_jax.drivers.problem import Problem
@@ -20,29 +19,13 @@ _FEWEST_SAMPLES = 16
 _STANDARD_ERRORS = 3.0
 
 
-class _Moments(NamedTuple):
-    """Welford's running mean of (value, gradient), and the gradient's squared deviations."""
-
-    size: jax.Array
-    mean: tuple[jax.Array, Tree]
-    squares: Tree
-
-    def standard_error(self, count: jax.Array | int) -> Tree:
-        """Of each entry's mean, once there are `count` samples."""
-        divisor = jnp.maximum(self.size - 1, 1) * count
-        # An infinite gradient against a bound has no spread to speak of.
-        return jax.tree.map(
-            lambda s: jnp.sqrt(jnp.where(jnp.isnan(s), 0, s) / divisor.astype(s.dtype)),
-            self.squares,
-        )
-
-
 def certify(
     problem: Problem, run: loop.Run, tol: jax.Array, max_evaluations: jax.Array
-) -> loop.Run:
+) -> tuple[loop.Run, jax.Array]:
     """Sets the run's criticality to an upper estimate of ||Xi||, and stops it if that meets `tol`.
 
     Success takes all of `NUM_SAMPLES` fresh samples. Sampling ends sooner once it is out of reach.
+    The samples' mean value is returned too.
     """
     is_exact = problem.oracle.is_exact(run.draw, *problem.args)
     allowed = jnp.clip(max_evaluations - run.num_evaluations, 0, NUM_SAMPLES)
@@ -57,38 +40,32 @@ def certify(
         )
         return jax.tree.map(lambda a, b: jnp.maximum(jnp.abs(a), jnp.abs(b)), *ends)
 
-    def may_succeed(moments: _Moments) -> jax.Array:
+    def may_succeed(moments: Moments) -> jax.Array:
         error, final_error = (moments.standard_error(n) for n in (moments.size, NUM_SAMPLES))
-        low, high = (_trees.add_scaled(moments.mean[1], sign, error) for sign in (-2, 2))
+        low, high = (_trees.add_scaled(moments.grads, sign, error) for sign in (-2, 2))
         smallest = jax.tree.map(lambda low, high: jnp.clip(0, low, high), low, high)
         outcomes = (worst_direction(grads, final_error) for grads in (low, smallest, high))
         best = jax.tree.map(lambda a, b, c: jnp.minimum(jnp.minimum(a, b), c), *outcomes)
         return (moments.size < _FEWEST_SAMPLES) | (_trees.norm(best) <= tol)
 
-    def add_sample(moments: _Moments) -> _Moments:
-        fresh = loop.sample(problem, run.draw, run.x, jax.random.fold_in(key, moments.size))[:2]
-        surprise = _trees.add_scaled(_trees.widen(fresh), -1, moments.mean)
-        surprise = jax.tree.map(lambda s, m: jnp.where(jnp.isinf(m), 0, s), surprise, moments.mean)
-        weight = 1 / (moments.size + 1).astype(run.criticality.dtype)
-        return _Moments(
-            moments.size + 1,
-            _trees.add_scaled(moments.mean, weight, surprise),
-            _trees.add_scaled(moments.squares, 1 - weight, jax.tree.map(jnp.square, surprise[1])),
+    def add_sample(moments: Moments) -> Moments:
+        value, grads, _ = loop.sample(
+            problem, run.draw, run.x, jax.random.fold_in(key, moments.size)
         )
+        return moments.add(value, grads)
 
-    zeros = _trees.working_zeros((run.value, run.x))
     moments = _trees.while_loop(
         lambda moments: (moments.size < allowed) & may_succeed(moments),
         add_sample,
-        _Moments(jnp.zeros((), jnp.int32), zeros, zeros[1]),
+        Moments.empty(run.value, run.x),
         run.criticality,
     )
-    estimate = _trees.norm(worst_direction(moments.mean[1], moments.standard_error(moments.size)))
+    estimate = _trees.norm(worst_direction(moments.grads, moments.standard_error(moments.size)))
     has_estimate = moments.size > 1
     run = run._replace(
-        value=jnp.where(has_estimate, moments.mean[0], run.value),
         criticality=jnp.where(has_estimate, estimate, run.criticality),
         num_evaluations=run.num_evaluations + moments.size,
     )
     is_proven = is_exact | (moments.size == NUM_SAMPLES)
-    return run.stop_if(is_proven & (run.criticality <= tol), Status.CONVERGED)
+    run = run.stop_if(is_proven & (run.criticality <= tol), Status.CONVERGED)
+    return run, jnp.where(has_estimate, moments.value, run.value)

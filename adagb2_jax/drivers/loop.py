@@ -1,6 +1,5 @@
 """One run and one iteration of it, shared by the drivers."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +8,7 @@ import optax
 
 from adagb2_jax import _trees
 from adagb2_jax._trees import Tree
+from adagb2_jax.curvature.protocol import DriverLoss, Goal
 from adagb2_jax.drivers.problem import Problem, find_states
 from adagb2_jax.drivers.status import Status
 from adagb2_jax.optimizer import Adagb2State
@@ -68,18 +68,15 @@ def start(problem: Problem, x0: Tree, key: jax.Array) -> Run:
     return run.stop_if(~(jnp.isfinite(value) & jnp.isfinite(run.criticality)), Status.NOT_FINITE)
 
 
-def advance(problem: Problem, run: Run, **hints: jax.Array) -> Run:
-    """Steps 1 to 3, and the evaluation at the new point. A stopped run keeps its point.
-
-    `hints` reach the step rule as keywords.
-    """
+def advance(problem: Problem, run: Run, goal: Goal | None = None) -> Run:
+    """Steps 1 to 3, and the evaluation at the new point. A stopped run keeps its point."""
     updates, opt_state = problem.optimizer().update(
         run.grads,
         run.opt_state,
         run.x,
         value=run.value,
         grad=run.grads,
-        value_fn=_value_fn(problem, run, hints),
+        value_fn=_value_fn(problem, run, goal),
     )
     trial = _trial_of(opt_state) if problem.is_deterministic else None
     if trial is None:
@@ -91,6 +88,9 @@ def advance(problem: Problem, run: Run, **hints: jax.Array) -> Run:
     else:
         x, value, grads = _trees.cast_like(tuple(trial), (run.x, run.value, run.grads))
         draw, cost = run.draw, 0
+        # Only an optimizer that was not given the bounds leaves the box.
+        distance = _trees.largest(_trees.widen(optax.tree.sub(problem.box.project(x), x)))
+        run = run.stop_if(distance > 0, Status.INVALID_BOUNDS)
     cost += _evaluations_by(opt_state, since=run.opt_state)
     criticality = problem.box.criticality(x, grads)
 
@@ -114,17 +114,12 @@ def sample(problem: Problem, draw: Draw, x: Tree, key: jax.Array) -> tuple[jax.A
     return jnp.asarray(value, _trees.scalar_dtype((x, value))), grads, draw
 
 
-def _value_fn(problem: Problem, run: Run, hints: dict[str, jax.Array]) -> functools.partial:
-    """The current sample's loss. It carries the drivers' own keywords for `Point.keyword`, because
-    optax's line searches would refuse them as keywords of `update`.
-    """
-    loss = problem.oracle.value_fn(run.draw, run.x, *problem.args)
-    return functools.partial(
-        lambda params, **_: loss(params),
-        args=problem.args,
-        key=None if problem.is_deterministic else run.draw.key,
-        **hints,
-    )
+def _value_fn(problem: Problem, run: Run, goal: Goal | None) -> DriverLoss:
+    keywords = {
+        "args": problem.oracle.sampled_args(run.draw, *problem.args),
+        "key": None if problem.is_deterministic else run.draw.key,
+    }
+    return DriverLoss(problem.oracle.value_fn(run.draw, run.x, *problem.args), keywords, goal)
 
 
 def _trial_of(opt_state: optax.OptState) -> Trial | None:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from adagb2_jax import _trees
 from adagb2_jax._checks import check_count, check_number, is_concrete
 from adagb2_jax._trees import Tree
+from adagb2_jax.curvature.protocol import Goal
 from adagb2_jax.drivers import certificate, defaults, loop
 from adagb2_jax.drivers.problem import OptimizerFactory, Problem, as_start
 from adagb2_jax.drivers.status import Status
@@ -160,20 +161,26 @@ def _solve_in_stages(
     step_budget = budget - jnp.minimum(certificate.NUM_SAMPLES, budget // 4)
     anchor = search.run.criticality
 
-    def stage(search: _Search) -> _Search:
-        taken = search.run.num_steps
+    def stage(carry: tuple[_Search, jax.Array]) -> tuple[_Search, jax.Array]:
+        taken = carry[0].run.num_steps
         end = taken + jnp.minimum(jnp.maximum(taken // 4, 64), max_steps - taken)
         search = _trees.while_loop(
             lambda search: _can_step(search, end, step_budget),
             lambda search: _step(problem, search, tol, step_budget),
-            search,
+            carry[0],
             anchor,
         )
-        return search._replace(run=certificate.certify(problem, search.run, tol, budget))
+        run, mean_value = certificate.certify(problem, search.run, tol, budget)
+        return search._replace(run=run), mean_value
 
-    return _trees.while_loop(
-        lambda search: _can_step(search, max_steps, step_budget), stage, search, anchor
-    ).run
+    # The run keeps its own sample's value to the end, since the next step is judged against it.
+    search, mean_value = _trees.while_loop(
+        lambda carry: _can_step(carry[0], max_steps, step_budget),
+        stage,
+        (search, search.run.value),
+        anchor,
+    )
+    return search.run._replace(value=mean_value)
 
 
 def _can_step(search: _Search, max_steps: jax.Array, budget: jax.Array) -> jax.Array:
@@ -184,9 +191,7 @@ def _can_step(search: _Search, max_steps: jax.Array, budget: jax.Array) -> jax.A
 
 def _step(problem: Problem, search: _Search, tol: jax.Array, budget: jax.Array) -> _Search:
     before = search.run
-    run = loop.advance(
-        problem, before, tol=tol, max_evaluations=budget - before.num_evaluations - 1
-    )
+    run = loop.advance(problem, before, Goal(tol, budget - before.num_evaluations - 1))
     is_idle = _trees.every(jax.tree.map(jnp.equal, run.x, before.x))
     cost = run.num_evaluations - before.num_evaluations
     cheapest = jnp.where(before.num_steps == 0, cost, jnp.minimum(search.cheapest_step, cost))

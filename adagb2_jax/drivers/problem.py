@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 import numbers
 from collections.abc import Callable
 from typing import Any
@@ -27,9 +28,9 @@ class Static:
     A `functools.partial` is compared by its contents, since callers build a new one at each call.
     """
 
-    def __init__(self, content: Any) -> None:
+    def __init__(self, content: Any, may_change: bool = False) -> None:
         self.content = content
-        self._identity = _identity(content)
+        self._identity = object() if may_change else _identity(content)
 
     def __hash__(self) -> int:
         return hash(self._identity)
@@ -50,6 +51,14 @@ def _identity(content: Any) -> Any:
     except TypeError:
         return object, id(content)
     return type(content), content
+
+
+def _as_argument(leaf: Any) -> Any:
+    if isinstance(leaf, jax.Array | np.ndarray | np.generic | numbers.Number):
+        return leaf
+    # An object that is not hashed by its contents may have been changed since the last call.
+    is_value = type(leaf).__hash__ not in (None, object.__hash__) or inspect.isfunction(leaf)
+    return Static(leaf, may_change=not is_value)
 
 
 @jax.tree_util.register_dataclass
@@ -75,8 +84,12 @@ class Problem:
             _refuse_ready_adagb2(optimizer, params)
         else:
             check_callable("optimizer", optimizer, "called as optimizer(lower=..., upper=...)")
-        arrays = jax.Array | np.ndarray | np.generic | numbers.Number
-        args = jax.tree.map(lambda v: v if isinstance(v, arrays) else Static(v), tuple(args))
+        if {"lower", "upper"} & set(getattr(optimizer, "keywords", ())):
+            raise ValueError(
+                "optimizer has bounds of its own, which the driver's would replace. Give lower "
+                "and upper to the driver alone."
+            )
+        args = jax.tree.map(_as_argument, tuple(args))
         return cls(Box.around(params, lower, upper), Static(oracle), Static(optimizer), args)
 
     @property

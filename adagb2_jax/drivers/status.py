@@ -31,14 +31,15 @@ _MESSAGES = {
     ),
     Status.STALLED: (
         "The steps no longer change x, and tol is not met. Usually the gradient is down to its "
-        "rounding error: raise tol, or use float64. Otherwise check that the loss is smooth."
+        "rounding error: raise tol, or use float64. Otherwise check that the loss is smooth, "
+        "and that the gradient's square does not overflow."
     ),
     Status.NOT_FINITE: (
         "The loss, its gradient or the step was not finite. x is the last point where they were, "
         "or else the start. Tighten the bounds to where the loss is defined, or lower the rate."
     ),
     Status.INVALID_BOUNDS: (
-        "A traced bound is NaN, or lower is greater than upper. Correct the bounds; outside jit "
-        "and vmap the same call names the leaf."
+        "A traced bound is NaN, or lower is greater than upper; outside jit and vmap the same call "
+        "names the leaf. Or else the optimizer function did not pass both bounds on to adagb2."
     ),
 }

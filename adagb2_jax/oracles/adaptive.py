@@ -12,6 +12,7 @@ import numpy as np
 
 from adagb2_jax import _trees
 from adagb2_jax._checks import check_callable, check_count, check_number
+from adagb2_jax._moments import Moments
 from adagb2_jax._trees import Tree
 from adagb2_jax.box import Box
 from adagb2_jax.oracles.protocol import Draw, Oracle, count_rows, scalar, take_rows
@@ -29,7 +30,7 @@ def adaptive(
     Only the blocks that are used are computed, in the gradient and in every Hessian product. No
     row is drawn twice, so near a solution the sample becomes the whole data and the gradient
     exact. Under `vmap`, every run waits for the largest sample. `hessian(mode="reverse")` cannot
-    differentiate the loop over blocks.
+    differentiate the loop over blocks, and `gauss_newton` and `operator` see the whole data.
 
     Args:
         loss: `loss(params, batch, *rest)`, the mean over the rows of `batch`. The oracle is given
@@ -43,14 +44,6 @@ def adaptive(
     check_count("block_size", block_size)
     check_count("min_blocks", min_blocks, at_least=2)
     return _Adaptive(loss, kappa, block_size, min_blocks)
-
-
-class _Average(NamedTuple):
-    """Welford's running mean of the blocks' (value, gradient), and spread of the gradients."""
-
-    blocks: jax.Array
-    mean: tuple[jax.Array, Tree]
-    spread: jax.Array
 
 
 class _Plan(NamedTuple):
@@ -83,14 +76,12 @@ class _Adaptive(Oracle):
     ) -> tuple[jax.Array, Tree, Draw]:
         draw, plan, box = draw.next(key), self._plan(args), Box.around(params, lower, upper)
 
-        def too_rough(average: _Average, grads: Tree) -> jax.Array:
-            blocks = average.blocks.astype(average.spread.dtype)
-            variance = average.spread / (blocks * (blocks - 1)) * (1 - blocks / plan.num_blocks)
-            error = plan.block_share * jnp.sqrt(variance)
-            wanted = (blocks < self.min_blocks) | (
-                error > self.kappa * box.criticality(params, grads)
-            )
-            return wanted & (average.blocks < plan.num_blocks)
+        def too_rough(average: Moments, grads: Tree) -> jax.Array:
+            error = plan.block_share * _trees.norm(average.standard_error(average.size))
+            # Blocks are drawn without replacement.
+            error *= jnp.sqrt(1 - average.size.astype(error.dtype) / plan.num_blocks)
+            is_rough = error > self.kappa * box.criticality(params, grads)
+            return ((average.size < self.min_blocks) | is_rough) & (average.size < plan.num_blocks)
 
         value, grads, blocks = self._average(params, draw.key, args, too_rough)
         return value, grads, draw.with_rows(blocks * plan.block_size + plan.leftover)
@@ -107,7 +98,7 @@ class _Adaptive(Oracle):
             )
             plan = self._plan(args)
             blocks = (draw.size - plan.leftover) // plan.block_size
-            return self._average(point, draw.key, args, lambda so_far, _: so_far.blocks < blocks)
+            return self._average(point, draw.key, args, lambda so_far, _: so_far.size < blocks)
 
         @jax.custom_jvp
         def value(point: Tree, draw: Draw, arrays: dict[int, jax.Array]) -> jax.Array:
@@ -133,7 +124,7 @@ class _Adaptive(Oracle):
         params: Tree,
         key: jax.Array,
         args: tuple[Any, ...],
-        wants_more: Callable[[_Average, Tree], jax.Array],
+        wants_more: Callable[[Moments, Tree], jax.Array],
     ) -> tuple[jax.Array, Tree, jax.Array]:
         """The value and the gradient over as many blocks as `wants_more` asks for."""
         plan = self._plan(args)
@@ -151,29 +142,25 @@ class _Adaptive(Oracle):
         starts = jax.random.randint(start_key, shape, 0, plan.num_blocks, jnp.int32)
         strides = jax.random.choice(stride_key, _strides(plan.num_blocks), shape)
 
-        zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(on_rows, first_rows))
-        rest = (
-            on_rows(covered + jnp.arange(plan.leftover, dtype=jnp.int32)) if plan.leftover else zero
-        )
+        rest = None
+        if plan.leftover:
+            rest = on_rows(covered + jnp.arange(plan.leftover, dtype=jnp.int32))
 
-        def estimate(average: _Average) -> tuple[jax.Array, Tree]:
-            blocks = _trees.scale(plan.block_share, average.mean)
-            return _trees.add_scaled(blocks, 1 - plan.block_share, rest)
+        def estimate(average: Moments) -> tuple[jax.Array, Tree]:
+            blocks = _trees.scale(plan.block_share, (average.value, average.grads))
+            return blocks if rest is None else _trees.add_scaled(blocks, 1 - plan.block_share, rest)
 
-        def add_block(carry: tuple[_Average, jax.Array]) -> tuple[_Average, jax.Array]:
-            (blocks, mean, spread), places = carry
-            surprise = _trees.add_scaled(on_rows(first_rows + places), -1, mean)
-            weight = 1 / (blocks + 1).astype(spread.dtype)
-            spread += (1 - weight) * _trees.dot(surprise[1], surprise[1])
-            average = _Average(blocks + 1, _trees.add_scaled(mean, weight, surprise), spread)
-            return average, (places + strides) % plan.num_blocks
+        def add_block(carry: tuple[Moments, jax.Array]) -> tuple[Moments, jax.Array]:
+            average, places = carry
+            return average.add(*on_rows(first_rows + places)), (places + strides) % plan.num_blocks
 
-        start = _Average(jnp.zeros((), jnp.int32), zero, jnp.zeros((), _trees.scalar_dtype(params)))
         average, _ = jax.lax.while_loop(
-            lambda carry: wants_more(carry[0], estimate(carry[0])[1]), add_block, (start, starts)
+            lambda carry: wants_more(carry[0], estimate(carry[0])[1]),
+            add_block,
+            (Moments.empty(*jax.eval_shape(on_rows, first_rows)), starts),
         )
         value, grads = estimate(average)
-        return value, _trees.cast_like(grads, params), average.blocks
+        return value, _trees.cast_like(grads, params), average.size
 
 
 @functools.cache

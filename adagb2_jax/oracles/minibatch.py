@@ -34,7 +34,10 @@ class _Minibatch(Oracle):
     def batch_size(self) -> int:
         return self.size
 
-    def value_fn(self, draw: Draw, params: Tree, *args: Any) -> Callable[[Tree], jax.Array]:
+    def sampled_args(self, draw: Draw, *args: Any) -> tuple[Any, ...]:
         rows = jax.random.randint(draw.key, (self.size,), 0, count_rows(args, "minibatch"), "int32")
-        batch = take_rows(args[0], rows)
-        return lambda point: self.loss(point, batch, *args[1:])
+        return take_rows(args[0], rows), *args[1:]
+
+    def value_fn(self, draw: Draw, params: Tree, *args: Any) -> Callable[[Tree], jax.Array]:
+        sampled = self.sampled_args(draw, *args)
+        return lambda point: self.loss(point, *sampled)

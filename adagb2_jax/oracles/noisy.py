@@ -37,8 +37,8 @@ class _Noisy(Oracle):
     scale: optax.ScalarOrSchedule
     bias: Any
 
-    def batch_size(self) -> int:
-        return self.inner.batch_size()
+    def sampled_args(self, draw: Draw, *args: Any) -> tuple[Any, ...]:
+        return self.inner.sampled_args(draw, *args)
 
     def sample(
         self,

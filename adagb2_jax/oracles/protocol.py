@@ -86,6 +86,10 @@ class Oracle(abc.ABC):
         """The rows of data in a sample, where that is fixed; otherwise 0."""
         return 0
 
+    def sampled_args(self, draw: Draw, *args: Any) -> tuple[Any, ...]:
+        """`args` as the latest sample saw them, for curvature models that do not use `value_fn`."""
+        return args
+
     def is_exact(self, draw: Draw, *args: Any) -> jax.Array:
         """Whether the latest gradient is known to have no sampling error."""
         return jnp.array(False)

@@ -58,12 +58,14 @@ def backtrack(
 
     def attempt(last: Attempt) -> Attempt:
         own = jnp.where(last.evaluations == 0, 1, last.radius / length)
-        is_admissible = (last.evaluations == 0) | (
+        # The last trial that the budget pays for must be taken, so it is the shortest there is.
+        can_retry = last.evaluations < spare_evaluations
+        falls_enough = (
             own * (slope + own * curvature / 2) <= decrease_fraction * problem.cauchy_value
         )
-        cauchy = jnp.where(
-            is_admissible, 0, jnp.clip(last.radius / cauchy_length, least_fraction, 1)
-        )
+        is_admissible = can_retry & ((last.evaluations == 0) | falls_enough)
+        fraction = jnp.where(can_retry, last.radius / cauchy_length, 0)
+        cauchy = jnp.where(is_admissible, 0, jnp.clip(fraction, least_fraction, 1))
         own = jnp.where(is_admissible, own, 0)
         s = _trees.add_scaled(_trees.scale(own, step), cauchy, problem.cauchy_step)
         bs = _trees.add_scaled(_trees.scale(own, product), cauchy, problem.cauchy_product)
@@ -86,17 +88,13 @@ def backtrack(
         ratio = jnp.where(is_finite, ratio, jnp.nan)
 
         is_last = ~is_admissible & ~(cauchy > least_fraction)
-        evaluations = last.evaluations + 1
         return Attempt(
             own=own,
             cauchy=cauchy,
             trial=trial,
             radius=_radius.after_trial(last.radius, _trees.largest(s), ratio),
-            accepted=(ratio >= _ACCEPTABLE)
-            | is_last
-            | ~(predicted > 0)
-            | (evaluations > spare_evaluations),
-            evaluations=evaluations,
+            accepted=(ratio >= _ACCEPTABLE) | is_last | ~(predicted > 0),
+            evaluations=last.evaluations + 1,
         )
 
     untried = Trial(x, loss, _trees.working_zeros(x))

@@ -191,13 +191,13 @@ class _NewtonCg:
             jnp.sqrt(gradient_norm / state.first_gradient_norm), finest, _LOOSEST_FORCING
         )
         target = (finest if problem.products_are_free else forcing) * gradient_norm
-        tol = problem.point.keyword("tol")
+        goal = problem.point.goal
 
         def wants_more(residual: jax.Array, work: Work) -> jax.Array:
             is_wanted = residual > target
-            if tol is not None:
+            if goal is not None:
                 # A few products more are cheap, and carry a flat valley's last step to its floor.
-                is_wanted &= (residual > tol / 2) | (work.products < _FEW_PRODUCTS)
+                is_wanted &= (residual > goal.tol / 2) | (work.products < _FEW_PRODUCTS)
             is_affordable = work.evaluations + _RESERVED_EVALUATIONS < spare_evaluations
             return is_wanted & is_affordable & (work.products < self.max_products)
 
@@ -234,6 +234,6 @@ def _judge_last_step(
 
 def _spare_evaluations(problem: Subproblem) -> jax.Array:
     """What is left of the budget that `minimize` sets."""
-    budget = problem.point.keyword("max_evaluations")
-    budget = jnp.iinfo(jnp.int32).max if budget is None else budget
+    goal = problem.point.goal
+    budget = jnp.iinfo(jnp.int32).max if goal is None else goal.spare_evaluations
     return jnp.asarray(budget - problem.work.evaluations, jnp.int32)

@@ -35,8 +35,8 @@ class Subproblem:
 
     Attributes:
         point: x_k, g_k, the box and the keywords of `update`.
-        gradient: g_k, with 0 wherever d_k is 0. No admissible step moves those entries, and an
-            infinite gradient against a bound must not give inf * 0.
+        gradient: g_k, with 0 wherever d_k is 0, since no admissible step moves those entries.
+            An infinite entry, as that of sqrt(x) at 0, is replaced by -s^L.
         radius: Delta_k.
         gamma: gamma_k.
         cauchy_step: s^Q.
@@ -64,7 +64,9 @@ class Subproblem:
         cls, point: Point, linear_step: Tree, radius: Tree, operator: Operator | None
     ) -> "Subproblem":
         """Finds the Cauchy point s^Q = gamma s^L, at the cost of one product."""
-        gradient = jax.tree.map(lambda g, r: jnp.where(r == 0, 0, g), point.grads, radius)
+        gradient = jax.tree.map(
+            lambda g, s: jnp.where((s == 0) | jnp.isinf(g), -s, g), point.grads, linear_step
+        )
         slope = _trees.dot(gradient, linear_step)
         product, work = _multiply(operator, linear_step)
         products_are_free = isinstance(work.evaluations, int) and work.evaluations == 0

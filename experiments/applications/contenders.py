@@ -197,7 +197,7 @@ class Minimize:
         )
         jax.block_until_ready(solve(max_evaluations=1))
         curve = Curve(application, data)
-        for budget in np.geomspace(10, setting.steps, 14).round().astype(int):
+        for budget in np.geomspace(10, setting.steps, 14).round().astype(int).tolist():
             began = time.perf_counter()
             result = jax.block_until_ready(solve(max_evaluations=budget))
             if curve.record(result.x, time.perf_counter() - began, int(result.num_evaluations)):

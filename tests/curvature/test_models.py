@@ -49,8 +49,11 @@ def dense(model, points, loss, lower=None, upper=None):
 def test_exact_models_give_the_hessian_even_on_the_bounds(x64, model, tolerance):
     def loss(x):
         outside = jnp.any((x < -1) | (x > 1))
-        return (quadratic(x) + 9 * jnp.sum(jnp.cos(x))) * jnp.where(outside, jnp.nan, 1)
+        return (quadratic(x) + 9 * jnp.sum(jnp.cos(x)) + 99 * (x[1] + x[4] - x[0])) * jnp.where(
+            outside, jnp.nan, 1
+        )
 
+    # On all three active bounds, the gradient points into the box.
     x = np.array([-1, 1, 0.3, -0.2, 1, 0])
     expected = MATRIX - np.diag(9 * np.cos(x))
     np.testing.assert_allclose(dense(model, [x], loss, -1, 1), expected, atol=tolerance)

@@ -1,4 +1,5 @@
 import functools
+import types
 
 import chex
 import jax
@@ -123,17 +124,54 @@ def test_optax_line_searches_run_in_it():
 
 
 def test_args_may_hold_anything_and_reach_the_model():
-    def residuals(x, args):
+    def residuals(x, *args):
         return args[0] * x - 1
 
     def loss(x, scale, name):
         assert name == "least squares"
-        return jnp.sum(residuals(x, (scale,)) ** 2)
+        return jnp.sum(residuals(x, scale) ** 2)
 
     model = ab.curvature.gauss_newton(residuals, lambda r: jnp.sum(r**2))
     optimizer = functools.partial(ab.adagb2, curvature=model)
     result = ab.minimize(loss, [0.24], args=(4.0, "least squares"), optimizer=optimizer)
     assert (result.success, result.num_steps) == (True, 1)
+
+
+def test_a_changed_object_in_args_is_seen():
+    settings = types.SimpleNamespace(target=1.0)
+
+    def loss(x, settings):
+        return distance(x, settings.target)
+
+    for settings.target in 1.0, 5.0:
+        result = ab.minimize(loss, 0.0, args=(settings,), optimizer=CAUCHY)
+        assert result.x == pytest.approx(settings.target, abs=1e-3)
+
+
+def test_a_small_budget_never_ends_uphill():
+    def kink(x):
+        return jnp.sqrt(1e-8 + (100 * x) ** 2)
+
+    for budget in range(3, 12):
+        assert ab.minimize(kink, 1e-3, max_evaluations=budget).value <= kink(1e-3)
+
+
+def test_an_infinite_gradient_that_points_into_the_box():
+    def loss(x):
+        return 10 * x - jnp.sqrt(x)
+
+    for x0 in 0.9, 0.0:
+        result = ab.minimize(loss, x0, lower=0, upper=1, max_evaluations=150)
+        assert result.success
+        assert result.x == pytest.approx(1 / 400, rel=1e-3)
+
+
+def test_an_optimizer_that_drops_a_bound_is_stopped_inside_the_box():
+    def forgetful(lower, upper):
+        return ab.adagb2(lower=lower, step=ab.steps.newton_cg(check_values=True, memory_size=0))
+
+    result = ab.minimize(distance, 0.5, lower=0, upper=1, optimizer=forgetful)
+    assert (result.x, result.status) == (0.5, ab.Status.INVALID_BOUNDS)
 
 
 def test_a_second_call_does_not_trace_again():
@@ -200,6 +238,7 @@ def test_a_gradient_that_is_mostly_zero_is_no_success():
         ({"max_steps": 0}, ValueError, "max_steps"),
         ({"max_evaluations": 1e3}, TypeError, "max_evaluations"),
         ({"key": 0}, TypeError, "jax.random.key"),
+        ({"optimizer": functools.partial(ab.adagb2, lower=0)}, ValueError, "bounds of its own"),
         ({"optimizer": ab.adagb2(0.1)}, TypeError, "functools.partial"),
         ({"optimizer": lambda lower, upper: None}, TypeError, "optax transformation"),
     ],

@@ -111,6 +111,27 @@ def test_minimize_with_adaptive_sampling_reaches_the_exact_solution():
     np.testing.assert_allclose(result.x, np.linalg.lstsq(FEATURES, DATA["b"])[0], atol=2e-4)
 
 
+def test_adaptive_sampling_keeps_an_infinite_gradient_against_a_bound():
+    oracle = ab.oracles.adaptive(lambda x, batch: loss(x, batch) + jnp.sqrt(x[0]))
+    x = jnp.zeros(3)
+    _, grads, draw = oracle.sample(oracle.init(x), x, KEYS[0], DATA, lower=0.0)
+    assert grads[0] == jnp.inf
+    assert jnp.isfinite(grads[1:]).all()
+    assert draw.size < ROWS
+
+
+def test_gauss_newton_in_a_driver_uses_the_oracles_batch():
+    def final(model):
+        optimizer = functools.partial(ab.adagb2, 5.0, curvature=model)
+        settings = {"key": KEYS[0], "num_seeds": 2, "num_steps": 4, "optimizer": optimizer}
+        return ab.monte_carlo(ab.oracles.minibatch(loss, 4), [0, 0, 0], args=(DATA,), **settings).x
+
+    model = ab.curvature.gauss_newton(
+        lambda x, *args: args[0]["a"] @ x, lambda y, *args: jnp.mean((y - args[0]["b"]) ** 2) / 2
+    )
+    np.testing.assert_allclose(final(model), final(ab.curvature.hessian()), rtol=1e-4)
+
+
 def test_monte_carlo_counts_the_samples():
     runs = ab.monte_carlo(
         ab.oracles.minibatch(loss, 8),
