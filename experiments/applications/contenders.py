@@ -53,7 +53,7 @@ class Setting(NamedTuple):
     deadline: float = np.inf
 
     def __str__(self) -> str:
-        return f"{self.rate:g}" + ", cosine" * self.decays + ", minibatch" * self.sampled
+        return f"{self.rate:g}" + f", cosine over {self.steps}" * self.decays
 
 
 class Curve:

@@ -83,7 +83,9 @@ def main(argv: list[str] | None = None) -> None:
             quality=peak_signal_to_noise,
         )
         contenders = race.peers(
-            race.grid(8000, [1e-2, 3e-2, 1e-1, 3e-3]), race.grid(8000, [0.3, 0.1, 1.0]), 3000
+            race.grid_with_horizons(8000, [0.1, 0.03, 0.3, 0.01, 1.0]),
+            race.grid(8000, [0.3, 0.1, 1.0]),
+            3000,
         )
         ours = Minimize(tol, [Setting(5000)])
         race.race(application, [ours, *contenders], panels[3], options.output / "deblurring.csv")

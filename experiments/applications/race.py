@@ -24,6 +24,12 @@ def grid(steps: int, rates: Sequence[float], sampled: bool = False) -> list[Sett
     return [Setting(steps, *case, sampled) for case in itertools.product(rates, (True, False))]
 
 
+def grid_with_horizons(steps: int, rates: Sequence[float]) -> list[Setting]:
+    """`grid`, and decays over a half and a quarter of the steps, which may meet a target sooner."""
+    shorter = [Setting(steps // part, rate, True) for part in (2, 4) for rate in rates]
+    return shorter + grid(steps, rates)
+
+
 def peers(adam: list[Setting], adagrad: list[Setting], evaluations: int) -> list[Contender]:
     def scale_free_adagrad(rate: optax.Schedule) -> optax.GradientTransformation:
         # optax's default accumulator and epsilon would swamp small gradients.

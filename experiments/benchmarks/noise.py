@@ -16,7 +16,7 @@ from sklearn.datasets import load_digits
 import adagb2_jax as ab
 from experiments import reporting
 
-SEEDS, STEPS, BATCH = 8, 500, 32
+SEEDS, STEPS, BATCH = 5, 500, 32
 
 
 class Task(NamedTuple):
