@@ -83,7 +83,7 @@ def main(argv: list[str] | None = None) -> None:
             quality=peak_signal_to_noise,
         )
         contenders = race.peers(
-            race.grid_with_horizons(8000, [0.1, 0.03, 0.3, 0.01, 1.0]),
+            race.grid_with_horizons(8000, [1.0, 3.0, 0.3, 0.1, 10.0]),
             race.grid(8000, [0.3, 0.1, 1.0]),
             3000,
         )

@@ -80,7 +80,7 @@ def main(argv: list[str] | None = None) -> None:
             quality=lambda u, data: energy(u, data) / (side + 1) ** 2,
         )
         contenders = race.peers(
-            race.grid_with_horizons(8000, [3e-4, 1e-3, 1e-4, 3e-3]),
+            race.grid_with_horizons(8000, [3e-3, 1e-2, 1e-3, 3e-2, 3e-4]),
             race.grid(4000, [1e-4, 1e-3, 1e-2]),
             3000,
         )

@@ -25,8 +25,8 @@ def grid(steps: int, rates: Sequence[float], sampled: bool = False) -> list[Sett
 
 
 def grid_with_horizons(steps: int, rates: Sequence[float]) -> list[Setting]:
-    """`grid`, and decays over a half and a quarter of the steps, which may meet a target sooner."""
-    shorter = [Setting(steps // part, rate, True) for part in (2, 4) for rate in rates]
+    """`grid`, and decays over 1/2, 1/4 and 1/8 of the steps, which may meet a target sooner."""
+    shorter = [Setting(steps // part, rate, True) for part in (4, 8, 2) for rate in rates]
     return shorter + grid(steps, rates)
 
 
