@@ -219,7 +219,8 @@ class _NewtonCg:
         # CG can only lose ground on a product that is not symmetric, or not linear.
         start = _trees.scale(fraction, (problem.cauchy_step, problem.cauchy_product))
         is_better = problem.value(step, product) <= problem.value(*start)
-        return *_trees.select(is_better, (step, product), start), work
+        step, product = _trees.select(is_better, (step, product), start)
+        return step, product, work
 
 
 def _judge_last_step(

@@ -164,7 +164,7 @@ class Lbfgsb:
             value, grads = gradient(v.astype(flat.dtype), data)
             return float(value), np.asarray(grads, float)
 
-        def check(v: np.ndarray) -> None:
+        def check(v: Any) -> None:
             nonlocal iterations, began
             iterations += 1
             if iterations % 5 == 1:

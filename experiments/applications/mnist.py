@@ -47,7 +47,7 @@ def main(argv: list[str] | None = None) -> None:
     def accuracy(params: Any, _: Any) -> jax.Array:
         return jnp.mean(jnp.argmax(jnp.asarray(NETWORK.apply(params, test[0])), 1) == test[1])
 
-    box = {"lower": -BOUND, "upper": BOUND}
+    box: dict[str, Any] = {"lower": -BOUND, "upper": BOUND}
     runs = ab.monte_carlo(
         ab.oracles.minibatch(loss, BATCH),
         start,

@@ -41,7 +41,7 @@ def cross_entropy(layers: list[jax.Array], batch: Any) -> jax.Array:
 
 def tasks() -> Iterator[Task]:
     rng = np.random.default_rng(0)
-    regressions = {
+    regressions: dict[str, tuple[Any, float]] = {
         "plain": (1.0, 1.0),
         "uneven": (np.geomspace(0.03, 3, 20), 1.0),
         "steep": (100.0, 0.01),
