@@ -78,7 +78,8 @@ def newton_cg(
     Example:
         >>> import jax, jax.numpy as jnp, optax, adagb2_jax as ab
         >>> loss = lambda x: (x[0] + x[1] - 1) ** 2 + 0.01 * (x[0] - x[1] - 0.5) ** 2
-        >>> tx = ab.adagb2(lower=0.0, curvature=ab.curvature.hessian(), step=ab.steps.newton_cg())
+        >>> rule = ab.steps.newton_cg(check_values=True)
+        >>> tx = ab.adagb2(lower=0.0, curvature=ab.curvature.hessian(), step=rule)
         >>> x = jnp.array([0.5, 0.5])
         >>> updates, _ = tx.update(jax.grad(loss)(x), tx.init(x), x, value_fn=loss)
         >>> print("%.3f %.3f" % tuple(optax.apply_updates(x, updates)))

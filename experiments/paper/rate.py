@@ -54,8 +54,10 @@ def run(
                     "least bound / mean": slack,
                 }
             )
+            # Two compilations of an exact gradient may differ by an ulp, and this is a square root.
+            limit = max(kappa_gg, 1e-6)
             findings.claims += [
-                at_most(case, "kappa_gg", trial.audit.largest("kappa_gg"), kappa_gg),
+                at_most(case, "kappa_gg", trial.audit.largest("kappa_gg"), limit),
                 at_least(case, "bound / mean", slack, 1),
             ]
         title = f"{problem.name} (dashed: the bounds)"
