@@ -14,8 +14,9 @@ def hessian(*, mode: Literal["forward", "reverse"] = "forward") -> Model:
     """The exact Hessian of `value_fn`, known by its products. No matrix is formed.
 
     Args:
-        mode: how the gradient is differentiated again. "forward" is the cheaper. "reverse" also
-            passes through a `jax.custom_vjp`, such as the one in `odeint`.
+        mode: how the gradient is differentiated again. "reverse" passes through a
+            `jax.custom_vjp`, such as the one in `odeint`, and can be faster on wide dense layers.
+            Only "forward" passes through the loop of `oracles.adaptive`.
     """
     if mode not in ("forward", "reverse"):
         raise ValueError(f"mode must be 'forward' or 'reverse', got {mode!r}.")

@@ -98,17 +98,20 @@ def training_row(widths: list[int], batch_size: int) -> reporting.Row:
     inputs = jnp.asarray(rng.normal(size=(batch_size, widths[0])), "float32")
     batch = inputs, jnp.asarray(rng.integers(widths[-1], size=batch_size))
     make = functools.partial(ab.adagb2, 0.01, lower=-BOUND, upper=BOUND)
-    calls = {
-        "first order": trainer(make(), network_loss, params, batch),
-        "hessian": trainer(make(curvature=ab.curvature.hessian()), network_loss, params, batch),
+    models = {
+        "first order": None,
+        "forward": ab.curvature.hessian(),
+        "reverse": ab.curvature.hessian(mode="reverse"),
     }
+    calls = {n: trainer(make(curvature=m), network_loss, params, batch) for n, m in models.items()}
     times = timing.interleave(calls, rounds=30)
     return {
         "network": "-".join(map(str, widths)),
         "parameters": optax.tree.size(params),
         "batch": batch_size,
         "first order, ms": float(np.median(times["first order"])) * 1e3,
-        "second / first order": timing.ratio(times, "hessian", "first order"),
+        "forward / first order": timing.ratio(times, "forward", "first order"),
+        "reverse / first order": timing.ratio(times, "reverse", "first order"),
     }
 
 
