@@ -1,12 +1,13 @@
 """ADAGB2 for JAX: AdaGrad with bound constraints and second-order steps."""
 
-from adagb2_jax import curvature, oracles, steps, theory
-from adagb2_jax._alignment import by_path
-from adagb2_jax.box import criticality, project
+from adagb2_jax import curvature, former_modules, oracles, steps, theory
+from adagb2_jax.box import by_path, criticality, project
 from adagb2_jax.drivers.minimize import Result, minimize
 from adagb2_jax.drivers.monte_carlo import Runs, monte_carlo
 from adagb2_jax.drivers.status import Status
 from adagb2_jax.optimizer import Adagb2State, adagb2
+
+former_modules.register()
 
 __version__ = "0.1.0"
 

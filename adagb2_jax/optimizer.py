@@ -7,14 +7,17 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from adagb2_jax import _trees
-from adagb2_jax._checks import check_number, check_real_floats, check_same_shapes, scheduled
-from adagb2_jax._rounding import at_least
-from adagb2_jax._trees import Tree
 from adagb2_jax.box import Box
-from adagb2_jax.curvature.protocol import Model, Point
+from adagb2_jax.box.rounding import at_least
+from adagb2_jax.contract import REQUEST, Reporter, Trial
+from adagb2_jax.curvature.protocol import Model
+from adagb2_jax.point import Point
+from adagb2_jax.settings import check_number, scheduled
 from adagb2_jax.steps.cauchy import cauchy
 from adagb2_jax.steps.subproblem import Rule, Subproblem
+from adagb2_jax.vectors import control, trees
+from adagb2_jax.vectors.checks import check_real_floats, check_same_shapes
+from adagb2_jax.vectors.trees import Tree
 
 
 class Adagb2State(NamedTuple):
@@ -99,7 +102,7 @@ def adagb2(
         """Under `shard_map`, what sums over `params` varies as they do, from the start."""
         if curvature is None and rule == cauchy():
             return state
-        return _trees.varying_like(state, params)._replace(count=state.count)
+        return control.varying_like(state, params)._replace(count=state.count)
 
     def init(params: Tree) -> Adagb2State:
         Box.around(params, lower, upper)  # Only to raise early: the state holds no bounds.
@@ -107,9 +110,9 @@ def adagb2(
             count=jnp.zeros((), jnp.int32),
             sum_of_squares=jax.tree.map(
                 lambda zero: zero + jnp.asarray(initial_accumulator_value, zero.dtype),
-                _trees.working_zeros(params),
+                trees.working_zeros(params),
             ),
-            gamma=jnp.ones((), _trees.scalar_dtype(params)),
+            gamma=jnp.ones((), trees.scalar_dtype(params)),
             num_products=jnp.zeros((), jnp.int32),
             num_evaluations=jnp.zeros((), jnp.int32),
             num_fallbacks=jnp.zeros((), jnp.int32),
@@ -131,17 +134,18 @@ def adagb2(
         check_same_shapes(state.sum_of_squares, params, "state")
         if not jax.tree.leaves(params):  # An empty group of optax.partition.
             return updates, state._replace(count=_add(state.count, 1))
-        params = _trees.cast_like(params, params)
-        point = Point(params, _trees.widen(updates, params), box, state.count, extra_args)
-        eta = _rate(learning_rate, state.count, _trees.scalar_dtype(params))
+        params = trees.cast_like(params, params)
+        request = extra_args.pop(REQUEST, None)
+        point = Point(params, trees.widen(updates, params), box, state.count, extra_args, request)
+        eta = _rate(learning_rate, state.count, trees.scalar_dtype(params))
 
         # Step 1: the first-order step.
         sum_of_squares = jax.tree.map(
             jnp.add, state.sum_of_squares, box.squared_direction(params, point.grads, eta)
         )
         w = jax.tree.map(jnp.sqrt, sum_of_squares)
-        descent = _trees.select(
-            eta == 0, _trees.working_zeros(params), _trees.scale(-eta, point.grads)
+        descent = trees.select(
+            eta == 0, trees.working_zeros(params), trees.scale(-eta, point.grads)
         )
         move = box.clip_step(params, descent)  # eta d
         # XLA would give a quotient of two arrays a parameter-sized buffer; a reciprocal fuses.
@@ -170,6 +174,14 @@ def adagb2(
         return box.landing_step(params, s, like=updates), typed_for(params, state)
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def last_trial(state: optax.OptState) -> Trial | None:
+    """The next point and its evaluation, if the step rule reports them and nothing comes after."""
+    while type(state) is tuple and state:
+        state = state[-1]  # The last member of a chain.
+    is_reported = isinstance(state, Adagb2State) and isinstance(state.step, Reporter)
+    return state.step.last_trial() if is_reported else None
 
 
 def _rate(learning_rate: optax.ScalarOrSchedule, count: jax.Array, dtype: Any) -> jax.Array:

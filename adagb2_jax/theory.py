@@ -21,7 +21,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from adagb2_jax._checks import check_count, check_number, is_concrete
+from adagb2_jax.settings import check_count, check_number
+from adagb2_jax.vectors.checks import is_concrete
 
 __all__ = [
     "coherent_bound",

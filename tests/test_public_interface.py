@@ -18,7 +18,7 @@ MEMBERS = {
     "Runs": "mean quantile",
     "Status": "message",
     "Model": "init build",
-    "Point": "params grads count value_fn keyword",
+    "Point": "params grads count value_fn keyword goal",
     "Rule": "init choose",
     "Subproblem": "point gradient radius gamma cauchy_step cauchy_product cauchy_value "
     "product value limits make_admissible",
@@ -65,14 +65,15 @@ def test_the_reference_names_everything_that_is_exported():
 
 
 def test_imports_point_one_way():
-    layers = ["box", "curvature", "steps", "optimizer", "oracles", "drivers"]
+    layers = ["vectors", "settings", "box", "contract", "point", "curvature", "steps"]
+    layers += ["optimizer", "oracles", "drivers", "theory", "former_modules"]
     root = pathlib.Path(ab.__file__).parent
     for file in set(root.rglob("*.py")) - {root / "__init__.py"}:
         own = file.relative_to(root).parts[0].removesuffix(".py")
-        allowed = layers[: layers.index(own) + 1] if own in layers else []
+        allowed = layers[: layers.index(own) + 1]
         for node in ast.walk(ast.parse(file.read_text())):
             if isinstance(node, ast.ImportFrom):
                 for alias in node.names:
                     package, part, *_ = f"{node.module}.{alias.name}".split(".")
                     assert package != "experiments", file
-                    assert package != "adagb2_jax" or part in allowed or part[0] == "_", file
+                    assert package != "adagb2_jax" or part in allowed, file

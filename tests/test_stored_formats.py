@@ -5,6 +5,7 @@ for a new model or rule. A change of layout needs a migration, and these tests m
 """
 
 import pathlib
+import pickle
 import shutil
 
 import chex
@@ -51,6 +52,13 @@ def test_a_saved_state_opens_whole_and_continues(pair):
     params, state = jax.jit(support.step_of(optimizer(pair)))(loaded["params"], loaded["state"])
     chex.assert_trees_all_close(params, loaded["next"], atol=2e-3 if "finite" in pair else 1e-5)
     assert state.count == 3
+
+
+def test_pickled_states_find_their_classes():
+    saved = pickle.loads((FOLDER / "states_v1.pickle").read_bytes())
+    for pair in PAIRS:
+        fresh = optimizer(pair).init(support.start())
+        assert jax.tree.structure(saved[pair]) == jax.tree.structure(fresh)
 
 
 @pytest.mark.core

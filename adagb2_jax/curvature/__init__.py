@@ -6,8 +6,9 @@ from adagb2_jax.curvature.gauss_newton import gauss_newton
 from adagb2_jax.curvature.hessian import hessian
 from adagb2_jax.curvature.lbfgs import lbfgs
 from adagb2_jax.curvature.operator import operator
-from adagb2_jax.curvature.protocol import Model, Operator, Point
+from adagb2_jax.curvature.protocol import Model, Operator
 from adagb2_jax.curvature.sketch import sketch
+from adagb2_jax.point import Point
 
 __all__ = [
     "Model",

@@ -7,24 +7,24 @@ import jax
 import jax.extend.core
 import jax.numpy as jnp
 
-from adagb2_jax import _trees
-from adagb2_jax._trees import Tree
 from adagb2_jax.curvature.protocol import Operator
+from adagb2_jax.vectors import trees
+from adagb2_jax.vectors.trees import Tree
 
 
 def as_operator(linear: Callable[[Tree], Tree], params: Tree) -> Operator:
     """B_k from a linear map on trees of the parameters' own dtypes, at one evaluation a product."""
 
     def product(vector: Tree) -> Tree:
-        return _trees.widen(linear(_trees.cast_like(vector, params)), params)
+        return trees.widen(linear(trees.cast_like(vector, params)), params)
 
     def rescaled_product(vector: Tree) -> Tree:
-        size = _trees.largest(vector)
+        size = trees.largest(vector)
         size = jnp.where(size > 0, size, 1)
-        return _trees.scale(size, product(_trees.scale(1 / size, vector)))
+        return trees.scale(size, product(trees.scale(1 / size, vector)))
 
     # A short step underflows in float16, whose smallest normal number is 6e-5.
-    has_float16 = any(_trees.dtype_of(x) == jnp.float16 for x in jax.tree.leaves(params))
+    has_float16 = any(trees.dtype_of(x) == jnp.float16 for x in jax.tree.leaves(params))
     return Operator(lambda vector: ((rescaled_product if has_float16 else product)(vector), 1))
 
 

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from adagb2_jax import _trees
-from adagb2_jax._trees import Tree
-from adagb2_jax.curvature.protocol import Point
+from adagb2_jax.point import Point
+from adagb2_jax.vectors import trees
+from adagb2_jax.vectors.trees import Tree
 
 _NOISE_MEMORY = 0.9
 _NOISE_LIMIT = 0.25
@@ -52,46 +52,46 @@ class Pair(NamedTuple):
 
 
 def init(params: Tree) -> SecantState:
-    dtype = _trees.scalar_dtype(params)
-    vectors = (_trees.working_zeros(params) for _ in range(4))
+    dtype = trees.scalar_dtype(params)
+    vectors = (trees.working_zeros(params) for _ in range(4))
     return SecantState(*vectors, jnp.zeros((), dtype), jnp.ones((), dtype))  # type: ignore[call-arg]
 
 
 def observe(
     state: SecantState, point: Point, same_batch: bool, max_curvature: float
 ) -> tuple[Pair, SecantState]:
-    x = _trees.widen(point.params)
-    last_x = _trees.select(point.count > 0, state.last_params, x)
-    s = _trees.add_scaled(x, -1, last_x)
+    x = trees.widen(point.params)
+    last_x = trees.select(point.count > 0, state.last_params, x)
+    s = trees.add_scaled(x, -1, last_x)
     new, old, evaluations = point.grads, state.last_grads, 0
     if same_batch:
         needed_by = "A quasi-Newton model with same_batch=True"
         new, evaluations = point.loss_gradient(needed_by)
-        inside = point.box.project(_trees.cast_like(last_x, point.params))
+        inside = point.box.project(trees.cast_like(last_x, point.params))
         old, evaluations = (
-            _trees.widen(jax.grad(point.value_fn(needed_by))(inside)),
+            trees.widen(jax.grad(point.value_fn(needed_by))(inside)),
             evaluations + 1,
         )
     # An entry that rests on a bound may have an infinite gradient.
     y = jax.tree.map(
         lambda s, y: jnp.where((s == 0) & ~jnp.isfinite(y), 0, y),
         s,
-        _trees.add_scaled(new, -1, old),
+        trees.add_scaled(new, -1, old),
     )
-    y = _trees.select(point.count > 0, y, _trees.working_zeros(y))
+    y = trees.select(point.count > 0, y, trees.working_zeros(y))
 
-    sy, length, yy = _trees.dot(s, y), _trees.norm(s), _trees.dot(y, y)
+    sy, length, yy = trees.dot(s, y), trees.norm(s), trees.dot(y, y)
     noise_share = state.noise_share
     if not same_batch:
-        asymmetry = _trees.dot(state.last_step, y) - _trees.dot(s, state.last_change)
-        size = (jnp.abs(sy) + jnp.abs(_trees.dot(state.last_step, state.last_change))) / 2
+        asymmetry = trees.dot(state.last_step, y) - trees.dot(s, state.last_change)
+        size = (jnp.abs(sy) + jnp.abs(trees.dot(state.last_step, state.last_change))) / 2
         share = jnp.nan_to_num(jnp.clip(asymmetry / size, -1, 1))
         noise_share = _NOISE_MEMORY * noise_share + (1 - _NOISE_MEMORY) * share
 
-    usable = _trees.is_acute(sy, length**2, yy) & (noise_share < _NOISE_LIMIT)
+    usable = trees.is_acute(sy, length**2, yy) & (noise_share < _NOISE_LIMIT)
     cap = jnp.minimum(1, max_curvature * (sy / yy))
-    unit = _trees.scale(1 / length, s), _trees.scale(cap / length, y)
-    step, change = _trees.select(usable, unit, _trees.working_zeros(unit))
+    unit = trees.scale(1 / length, s), trees.scale(cap / length, y)
+    step, change = trees.select(usable, unit, trees.working_zeros(unit))
     weight = jnp.where(usable, 1, _FADING * state.weight)
     return Pair(step, change, usable, evaluations), SecantState(
         x, point.grads, s, y, noise_share, weight

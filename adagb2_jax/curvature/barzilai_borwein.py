@@ -6,11 +6,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from adagb2_jax import _trees
-from adagb2_jax._checks import check_number
-from adagb2_jax._trees import Tree
 from adagb2_jax.curvature import _secant
-from adagb2_jax.curvature.protocol import Model, Operator, Point
+from adagb2_jax.curvature.protocol import Model, Operator
+from adagb2_jax.point import Point
+from adagb2_jax.settings import check_number
+from adagb2_jax.vectors import trees
+from adagb2_jax.vectors.trees import Tree
 
 
 class BarzilaiBorweinState(NamedTuple):
@@ -40,13 +41,13 @@ class _BarzilaiBorwein:
     max_curvature: float
 
     def init(self, params: Tree) -> BarzilaiBorweinState:
-        sigma = jnp.zeros((), _trees.scalar_dtype(params))
+        sigma = jnp.zeros((), trees.scalar_dtype(params))
         return BarzilaiBorweinState(_secant.init(params), sigma)
 
     def build(
         self, state: BarzilaiBorweinState, point: Point
     ) -> tuple[Operator, BarzilaiBorweinState]:
         pair, secant = _secant.observe(state.secant, point, self.same_batch, self.max_curvature)
-        sigma = jnp.where(pair.usable, _trees.dot(pair.step, pair.change), state.sigma)
-        operator = Operator(lambda v: (_trees.scale(secant.weight * sigma, v), 0), pair.evaluations)
+        sigma = jnp.where(pair.usable, trees.dot(pair.step, pair.change), state.sigma)
+        operator = Operator(lambda v: (trees.scale(secant.weight * sigma, v), 0), pair.evaluations)
         return operator, BarzilaiBorweinState(secant, sigma)

@@ -5,10 +5,11 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
-from adagb2_jax import _trees
-from adagb2_jax._checks import check_number
-from adagb2_jax._trees import Tree
-from adagb2_jax.curvature.protocol import Count, Model, Operator, Point, Stateless
+from adagb2_jax.curvature.protocol import Count, Model, Operator, Stateless
+from adagb2_jax.point import Point
+from adagb2_jax.settings import check_number
+from adagb2_jax.vectors import control, trees
+from adagb2_jax.vectors.trees import Tree
 
 
 def finite_difference(*, relative_step: float | None = None) -> Model:
@@ -38,15 +39,15 @@ class _FiniteDifference(Stateless):
         needed_by = "curvature.finite_difference()"
         gradient = jax.grad(point.value_fn(needed_by))
         base, base_cost = point.loss_gradient(needed_by)
-        x = _trees.widen(point.params)
+        x = trees.widen(point.params)
         down, up = point.box.room(x)
         relative_step = self.relative_step
         if relative_step is None:
-            relative_step = _trees.resolution(point.params) ** 0.5
-        reach = _trees.scale(relative_step, jax.tree.map(lambda x: jnp.maximum(jnp.abs(x), 1), x))
+            relative_step = trees.resolution(point.params) ** 0.5
+        reach = trees.scale(relative_step, jax.tree.map(lambda x: jnp.maximum(jnp.abs(x), 1), x))
 
         def probe(step: Tree) -> Tree:
-            return _trees.widen(gradient(point.box.move(point.params, step)), x)
+            return trees.widen(gradient(point.box.move(point.params, step)), x)
 
         def product(vector: Tree) -> tuple[Tree, Count]:
             # The longest h that moves no entry beyond its reach, or beyond its roomier side.
@@ -56,8 +57,8 @@ class _FiniteDifference(Stateless):
                 ),
                 vector, reach, down, up,
             )  # fmt: skip
-            rate = _trees.largest(rates)
-            step = _trees.scale(jnp.where(rate > 0, 1 / rate, 0), vector)
+            rate = trees.largest(rates)
+            step = trees.scale(jnp.where(rate > 0, 1 / rate, 0), vector)
             backward = jax.tree.map(
                 lambda s, low, high: jnp.where(
                     ((s < low) & (high > -low)) | ((s > high) & (-low > high)), -s, 0
@@ -65,9 +66,9 @@ class _FiniteDifference(Stateless):
                 step, down, up,
             )  # fmt: skip
             ahead = probe(jax.tree.map(jnp.add, step, backward))
-            needs_two = _trees.largest(backward) > 0
-            behind = _trees.cond(needs_two, lambda: probe(backward), lambda: base, ahead)
-            difference = _trees.add_scaled(ahead, -1, behind)
-            return _trees.scale(rate, difference), 1 + needs_two.astype(jnp.int32)
+            needs_two = trees.largest(backward) > 0
+            behind = control.cond(needs_two, lambda: probe(backward), lambda: base, ahead)
+            difference = trees.add_scaled(ahead, -1, behind)
+            return trees.scale(rate, difference), 1 + needs_two.astype(jnp.int32)
 
         return Operator(product, evaluations=base_cost), state

@@ -6,9 +6,10 @@ from typing import Any
 
 import jax
 
-from adagb2_jax._checks import check_callable
 from adagb2_jax.curvature import _autodiff
-from adagb2_jax.curvature.protocol import Model, Operator, Point, Stateless, check_scalar_loss
+from adagb2_jax.curvature.protocol import Model, Operator, Stateless
+from adagb2_jax.point import Point, check_scalar_loss
+from adagb2_jax.settings import check_callable
 
 
 def gauss_newton(model_fn: Callable[..., Any], loss_fn: Callable[..., jax.Array]) -> Model:

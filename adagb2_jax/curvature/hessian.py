@@ -5,9 +5,10 @@ from typing import Literal
 
 import jax
 
-from adagb2_jax._trees import Tree
 from adagb2_jax.curvature import _autodiff
-from adagb2_jax.curvature.protocol import Model, Operator, Point, Stateless
+from adagb2_jax.curvature.protocol import Model, Operator, Stateless
+from adagb2_jax.point import Point
+from adagb2_jax.vectors.trees import Tree
 
 
 def hessian(*, mode: Literal["forward", "reverse"] = "forward") -> Model:

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from adagb2_jax import _stacks, _trees
-from adagb2_jax._checks import check_count, check_number
-from adagb2_jax._trees import Tree
 from adagb2_jax.curvature import _secant
-from adagb2_jax.curvature.protocol import Model, Operator, Point
+from adagb2_jax.curvature.protocol import Model, Operator
+from adagb2_jax.point import Point
+from adagb2_jax.settings import check_count, check_number
+from adagb2_jax.vectors import control, stacks, trees
+from adagb2_jax.vectors.trees import Tree
 
 
 class LbfgsState(NamedTuple):
@@ -46,39 +47,39 @@ class _Lbfgs:
     max_curvature: float
 
     def init(self, params: Tree) -> LbfgsState:
-        steps, changes = (_stacks.zeros(self.memory_size, params) for _ in range(2))
+        steps, changes = (stacks.zeros(self.memory_size, params) for _ in range(2))
         return LbfgsState(_secant.init(params), steps, changes)
 
     def build(self, state: LbfgsState, point: Point) -> tuple[Operator, LbfgsState]:
         pair, secant = _secant.observe(state.secant, point, self.same_batch, self.max_curvature)
-        steps, changes = _trees.select(
+        steps, changes = trees.select(
             pair.usable,
-            (_stacks.push(state.steps, pair.step), _stacks.push(state.changes, pair.change)),
+            (stacks.push(state.steps, pair.step), stacks.push(state.changes, pair.change)),
             (state.steps, state.changes),
         )
-        inverse_sy = _reciprocal(jax.vmap(_trees.dot)(steps, changes))
-        theta = jax.vmap(_trees.dot)(changes, changes)[-1] * inverse_sy[-1]
+        inverse_sy = _reciprocal(jax.vmap(trees.dot)(steps, changes))
+        theta = jax.vmap(trees.dot)(changes, changes)[-1] * inverse_sy[-1]
         order = jnp.arange(self.memory_size, dtype=jnp.int32)
 
         # B = theta I + sum over pairs of (y y' / s'y - b b'), where b = B s / sqrt(s'B s) is
         # formed with the pairs before it.
         def multiply(vector: Tree, removed: Tree, used: jax.Array | int) -> Tree:
-            gains = jnp.where(order < used, inverse_sy, 0) * _stacks.dots(changes, vector)
-            losses = _stacks.combine(_stacks.dots(removed, vector), removed)
-            added = _trees.add_scaled(_stacks.combine(gains, changes), theta, vector)
-            return _trees.add_scaled(added, -1, losses)
+            gains = jnp.where(order < used, inverse_sy, 0) * stacks.dots(changes, vector)
+            losses = stacks.combine(stacks.dots(removed, vector), removed)
+            added = trees.add_scaled(stacks.combine(gains, changes), theta, vector)
+            return trees.add_scaled(added, -1, losses)
 
         def add_pair(removed: Tree, index: jax.Array) -> tuple[Tree, None]:
-            s = _stacks.get(steps, index)
+            s = stacks.get(steps, index)
             bs = multiply(s, removed, index)
-            b = _trees.scale(jnp.sqrt(_reciprocal(_trees.dot(s, bs))), bs)
-            return _stacks.put(removed, index, b), None
+            b = trees.scale(jnp.sqrt(_reciprocal(trees.dot(s, bs))), bs)
+            return stacks.put(removed, index, b), None
 
-        empty = _trees.varying_like(_trees.working_zeros(steps), theta)
+        empty = control.varying_like(trees.working_zeros(steps), theta)
         removed, _ = jax.lax.scan(add_pair, empty, order)
 
         def product(vector: Tree) -> tuple[Tree, int]:
-            return _trees.scale(secant.weight, multiply(vector, removed, self.memory_size)), 0
+            return trees.scale(secant.weight, multiply(vector, removed, self.memory_size)), 0
 
         return Operator(product, pair.evaluations), LbfgsState(secant, steps, changes)
 

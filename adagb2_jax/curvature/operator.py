@@ -3,10 +3,12 @@
 import dataclasses
 from collections.abc import Callable
 
-from adagb2_jax._checks import check_callable, check_same_shapes
-from adagb2_jax._trees import Tree
 from adagb2_jax.curvature import _autodiff
-from adagb2_jax.curvature.protocol import Model, Operator, Point, Stateless
+from adagb2_jax.curvature.protocol import Model, Operator, Stateless
+from adagb2_jax.point import Point
+from adagb2_jax.settings import check_callable
+from adagb2_jax.vectors.checks import check_same_shapes
+from adagb2_jax.vectors.trees import Tree
 
 
 def operator(product_fn: Callable[..., Tree]) -> Model:

@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from adagb2_jax import _stacks, _trees
-from adagb2_jax._checks import check_count
-from adagb2_jax._trees import Tree
 from adagb2_jax.curvature.hessian import hessian
-from adagb2_jax.curvature.protocol import Count, Model, Operator, Point
+from adagb2_jax.curvature.protocol import Count, Model, Operator
+from adagb2_jax.point import Point
+from adagb2_jax.settings import check_count
+from adagb2_jax.vectors import control, stacks, trees
+from adagb2_jax.vectors.trees import Tree
 
 
 def sketch(*, rank: int = 8, model: Model | None = None, seed: int = 0) -> Model:
@@ -58,7 +59,7 @@ class _Sketch:
         basis_images, second_cost = jax.lax.map(multiply, basis)
 
         def gram(left: Tree, right: Tree) -> jax.Array:
-            return jax.lax.map(lambda vector: _stacks.dots(right, vector), left)
+            return jax.lax.map(lambda vector: stacks.dots(right, vector), left)
 
         core = gram(basis, basis_images)
         core = (core + core.T) / 2
@@ -67,18 +68,18 @@ class _Sketch:
             return jnp.sum(matrix * weights[None, :], axis=1)
 
         # The trace of z'Hz and of z'z over the parts z of the probes that lie outside Q.
-        overlap, probed = gram(probes, basis), _trees.dot(probes, probes)
-        curvature = _trees.dot(probes, images) + jnp.sum(
+        overlap, probed = gram(probes, basis), trees.dot(probes, probes)
+        curvature = trees.dot(probes, images) + jnp.sum(
             overlap * (jax.vmap(mix, (None, 0))(core, overlap) - 2 * gram(images, basis))
         )
         outside = probed - jnp.sum(overlap**2)
-        has_outside = outside > _trees.resolution(probes) ** 0.5 * probed
+        has_outside = outside > trees.resolution(probes) ** 0.5 * probed
         sigma = jnp.where(has_outside, jnp.maximum(curvature / outside, 0), 0)
 
         def product(vector: Tree) -> tuple[Tree, int]:
-            inside = _stacks.dots(basis, vector)
-            within = _stacks.combine(mix(core, inside) - sigma * inside, basis)
-            return _trees.add_scaled(within, sigma, vector), 0
+            inside = stacks.dots(basis, vector)
+            within = stacks.combine(mix(core, inside) - sigma * inside, basis)
+            return trees.add_scaled(within, sigma, vector), 0
 
         cost = jnp.sum(first_cost + second_cost, dtype=jnp.int32)
         return Operator(product, full.evaluations + cost, full.products + 2 * self.rank), state
@@ -86,7 +87,7 @@ class _Sketch:
     def _probes(self, point: Point) -> Tree:
         key = point.keyword("key")
         key = jax.random.fold_in(jax.random.key(self.seed) if key is None else key, point.count)
-        zeros = _stacks.zeros(self.rank, point.params)
+        zeros = stacks.zeros(self.rank, point.params)
         keys = optax.tree.split_key_like(key, zeros)
         noise = jax.tree.map(lambda z, k: z + jax.random.normal(k, z.shape, z.dtype), zeros, keys)
         return jax.vmap(lambda vector: _movable(vector, point))(noise)
@@ -95,16 +96,16 @@ class _Sketch:
         """Gram-Schmidt, twice over. A vector that adds nothing new becomes zero."""
 
         def add_vector(basis: Tree, index: jax.Array) -> tuple[Tree, None]:
-            vector = _stacks.get(stack, index)
-            threshold = _trees.resolution(vector) ** 0.75 * _trees.norm(vector)
+            vector = stacks.get(stack, index)
+            threshold = trees.resolution(vector) ** 0.75 * trees.norm(vector)
             for _ in range(2):
-                inside = _stacks.combine(_stacks.dots(basis, vector), basis)
-                vector = _trees.add_scaled(vector, -1, inside)
-            length = _trees.norm(vector)
-            unit = _trees.scale(jnp.where(length > threshold, 1 / length, 0), vector)
-            return _stacks.put(basis, index, unit), None
+                inside = stacks.combine(stacks.dots(basis, vector), basis)
+                vector = trees.add_scaled(vector, -1, inside)
+            length = trees.norm(vector)
+            unit = trees.scale(jnp.where(length > threshold, 1 / length, 0), vector)
+            return stacks.put(basis, index, unit), None
 
-        empty = _trees.varying_like(_trees.working_zeros(stack), stack)
+        empty = control.varying_like(trees.working_zeros(stack), stack)
         return jax.lax.scan(add_vector, empty, jnp.arange(self.rank, dtype=jnp.int32))[0]
 
 

@@ -7,12 +7,12 @@ nearly always 0 at points that are not critical.
 import jax
 import jax.numpy as jnp
 
-from adagb2_jax import _trees
-from adagb2_jax._moments import Moments
-from adagb2_jax._trees import Tree
 from adagb2_jax.drivers import loop
 from adagb2_jax.drivers.problem import Problem
 from adagb2_jax.drivers.status import Status
+from adagb2_jax.vectors import control, trees
+from adagb2_jax.vectors.moments import Moments
+from adagb2_jax.vectors.trees import Tree
 
 NUM_SAMPLES = 1024
 _FEWEST_SAMPLES = 16
@@ -35,18 +35,18 @@ def certify(
     def worst_direction(grads: Tree, error: Tree) -> Tree:
         """Each entry's largest |Xi_i| for a gradient within the confidence interval."""
         ends = (
-            problem.box.clip_step(run.x, _trees.scale(-1, _trees.add_scaled(grads, sign, error)))
+            problem.box.clip_step(run.x, trees.scale(-1, trees.add_scaled(grads, sign, error)))
             for sign in (-_STANDARD_ERRORS, _STANDARD_ERRORS)
         )
         return jax.tree.map(lambda a, b: jnp.maximum(jnp.abs(a), jnp.abs(b)), *ends)
 
     def may_succeed(moments: Moments) -> jax.Array:
         error, final_error = (moments.standard_error(n) for n in (moments.size, NUM_SAMPLES))
-        low, high = (_trees.add_scaled(moments.grads, sign, error) for sign in (-2, 2))
+        low, high = (trees.add_scaled(moments.grads, sign, error) for sign in (-2, 2))
         smallest = jax.tree.map(lambda low, high: jnp.clip(0, low, high), low, high)
         outcomes = (worst_direction(grads, final_error) for grads in (low, smallest, high))
         best = jax.tree.map(lambda a, b, c: jnp.minimum(jnp.minimum(a, b), c), *outcomes)
-        return (moments.size < _FEWEST_SAMPLES) | (_trees.norm(best) <= tol)
+        return (moments.size < _FEWEST_SAMPLES) | (trees.norm(best) <= tol)
 
     def add_sample(moments: Moments) -> Moments:
         value, grads, _ = loop.sample(
@@ -54,13 +54,13 @@ def certify(
         )
         return moments.add(value, grads)
 
-    moments = _trees.while_loop(
+    moments = control.while_loop(
         lambda moments: (moments.size < allowed) & may_succeed(moments),
         add_sample,
         Moments.empty(run.value, run.x),
         run.criticality,
     )
-    estimate = _trees.norm(worst_direction(moments.grads, moments.standard_error(moments.size)))
+    estimate = trees.norm(worst_direction(moments.grads, moments.standard_error(moments.size)))
     has_estimate = moments.size > 1
     run = run._replace(
         criticality=jnp.where(has_estimate, estimate, run.criticality),

@@ -4,9 +4,10 @@ from typing import Any
 
 import optax
 
-from adagb2_jax import _trees, curvature, steps
-from adagb2_jax._trees import Tree
+from adagb2_jax import curvature, steps
 from adagb2_jax.optimizer import adagb2
+from adagb2_jax.vectors import trees
+from adagb2_jax.vectors.trees import Tree
 
 
 def solver(lower: Any, upper: Any) -> optax.GradientTransformation:
@@ -16,5 +17,5 @@ def solver(lower: Any, upper: Any) -> optax.GradientTransformation:
 
 
 def tolerance(params: Tree, stochastic: bool) -> float:
-    eps = _trees.resolution(params)
+    eps = trees.resolution(params)
     return 1e-2 if stochastic or eps > 1e-6 else 1e-4 if eps > 1e-12 else 1e-6

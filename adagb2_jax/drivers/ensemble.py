@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from adagb2_jax._trees import Tree
 from adagb2_jax.drivers import loop
 from adagb2_jax.drivers.placement import Placement, layout_of, to_devices, to_host
 from adagb2_jax.drivers.problem import Problem, Static, as_start
 from adagb2_jax.oracles.protocol import Function, wrap_key
+from adagb2_jax.vectors.trees import Tree
 
 Records = dict[str, Any]
 BUILT_IN_CURVES = ("loss", "criticality", "evaluations", "samples")

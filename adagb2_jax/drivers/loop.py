@@ -6,14 +6,13 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from adagb2_jax import _trees
-from adagb2_jax._trees import Tree
-from adagb2_jax.curvature.protocol import DriverLoss, Goal
+from adagb2_jax.contract import REQUEST, Goal, Request
 from adagb2_jax.drivers.problem import Problem, find_states
 from adagb2_jax.drivers.status import Status
-from adagb2_jax.optimizer import Adagb2State
+from adagb2_jax.optimizer import Adagb2State, last_trial
 from adagb2_jax.oracles.protocol import Draw, wrap_key
-from adagb2_jax.steps._trials import Trial
+from adagb2_jax.vectors import trees
+from adagb2_jax.vectors.trees import Tree
 
 
 class Run(NamedTuple):
@@ -71,32 +70,27 @@ def start(problem: Problem, x0: Tree, key: jax.Array) -> Run:
 def advance(problem: Problem, run: Run, goal: Goal | None = None) -> Run:
     """Steps 1 to 3, and the evaluation at the new point. A stopped run keeps its point."""
     updates, opt_state = problem.optimizer().update(
-        run.grads,
-        run.opt_state,
-        run.x,
-        value=run.value,
-        grad=run.grads,
-        value_fn=_value_fn(problem, run, goal),
+        run.grads, run.opt_state, run.x, **_keywords(problem, run, goal)
     )
-    trial = _trial_of(opt_state) if problem.is_deterministic else None
+    trial = last_trial(opt_state) if problem.is_deterministic else None
     if trial is None:
         # Projecting changes nothing after adagb2, and makes any other optimizer a projected one.
         x = problem.box.project(optax.apply_updates(run.x, updates))
-        x = _trees.select(run.is_running, x, run.x)
+        x = trees.select(run.is_running, x, run.x)
         value, grads, draw = sample(problem, run.draw, x, run.key(run.draw.count))
         cost = 1
     else:
-        x, value, grads = _trees.cast_like(tuple(trial), (run.x, run.value, run.grads))
+        x, value, grads = trees.cast_like(tuple(trial), (run.x, run.value, run.grads))
         draw, cost = run.draw, 0
         # Only an optimizer that was not given the bounds leaves the box.
-        distance = _trees.largest(_trees.widen(optax.tree.sub(problem.box.project(x), x)))
+        distance = trees.largest(trees.widen(optax.tree.sub(problem.box.project(x), x)))
         run = run.stop_if(distance > 0, Status.INVALID_BOUNDS)
     cost += _evaluations_by(opt_state, since=run.opt_state)
     criticality = problem.box.criticality(x, grads)
 
     moves = run.is_running & jnp.isfinite(value) & jnp.isfinite(criticality)
     return run._replace(
-        x=_trees.select(moves, x, run.x),
+        x=trees.select(moves, x, run.x),
         value=jnp.where(moves, value, run.value),
         grads=grads,
         criticality=jnp.where(moves, criticality, run.criticality),
@@ -111,23 +105,22 @@ def sample(problem: Problem, draw: Draw, x: Tree, key: jax.Array) -> tuple[jax.A
     value, grads, draw = problem.oracle.sample(
         draw, x, key, *problem.args, lower=problem.box.lower, upper=problem.box.upper
     )
-    return jnp.asarray(value, _trees.scalar_dtype((x, value))), grads, draw
+    return jnp.asarray(value, trees.scalar_dtype((x, value))), grads, draw
 
 
-def _value_fn(problem: Problem, run: Run, goal: Goal | None) -> DriverLoss:
-    keywords = {
-        "args": problem.oracle.sampled_args(run.draw, *problem.args),
-        "key": None if problem.is_deterministic else run.draw.key,
-    }
-    return DriverLoss(problem.oracle.value_fn(run.draw, run.x, *problem.args), keywords, goal)
+def _keywords(problem: Problem, run: Run, goal: Goal | None) -> dict[str, Any]:
+    loss = problem.oracle.value_fn(run.draw, run.x, *problem.args)
 
+    # optax's line searches refuse any keyword of `update` that value_fn does not name.
+    def value_fn(params: Tree, driver_request: Request | None = None) -> jax.Array:
+        return loss(params)
 
-def _trial_of(opt_state: optax.OptState) -> Trial | None:
-    """The next point and its evaluation, if a step rule has made it and nothing comes after."""
-    while type(opt_state) is tuple and opt_state:
-        opt_state = opt_state[-1]  # The last member of a chain.
-    trials = find_states(opt_state.step, Trial) if isinstance(opt_state, Adagb2State) else []
-    return trials[0] if trials else None
+    keywords = {"value": run.value, "grad": run.grads, "value_fn": value_fn}
+    if not find_states(run.opt_state, Adagb2State):
+        return keywords
+    args = problem.oracle.sampled_args(run.draw, *problem.args)
+    key = None if problem.is_deterministic else run.draw.key
+    return {**keywords, REQUEST: Request(args, key, goal)}
 
 
 def _evaluations_by(state: optax.OptState, since: optax.OptState) -> Any:

@@ -6,14 +6,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from adagb2_jax import _trees
-from adagb2_jax._checks import check_count, check_number, is_concrete
-from adagb2_jax._trees import Tree
-from adagb2_jax.curvature.protocol import Goal
+from adagb2_jax.contract import Goal
 from adagb2_jax.drivers import certificate, defaults, loop
 from adagb2_jax.drivers.problem import OptimizerFactory, Problem, as_start
 from adagb2_jax.drivers.status import Status
 from adagb2_jax.oracles.protocol import Oracle, as_key, as_oracle
+from adagb2_jax.settings import check_count, check_number
+from adagb2_jax.vectors import control, trees
+from adagb2_jax.vectors.checks import is_concrete
+from adagb2_jax.vectors.trees import Tree
 
 _IDLE_STEPS = 25
 
@@ -146,7 +147,7 @@ def _solve_exactly(
         run = search.run.stop_if(search.run.criticality <= tol, Status.CONVERGED)
         return search._replace(run=run.stop_if(search.idle_steps >= _IDLE_STEPS, Status.STALLED))
 
-    return _trees.while_loop(
+    return control.while_loop(
         lambda search: _can_step(search, max_steps, budget),
         lambda search: judge(_step(problem, search, tol, budget)),
         judge(search),
@@ -164,7 +165,7 @@ def _solve_in_stages(
     def stage(carry: tuple[_Search, jax.Array]) -> tuple[_Search, jax.Array]:
         taken = carry[0].run.num_steps
         end = taken + jnp.minimum(jnp.maximum(taken // 4, 64), max_steps - taken)
-        search = _trees.while_loop(
+        search = control.while_loop(
             lambda search: _can_step(search, end, step_budget),
             lambda search: _step(problem, search, tol, step_budget),
             carry[0],
@@ -174,7 +175,7 @@ def _solve_in_stages(
         return search._replace(run=run), mean_value
 
     # The run keeps its own sample's value to the end, since the next step is judged against it.
-    search, mean_value = _trees.while_loop(
+    search, mean_value = control.while_loop(
         lambda carry: _can_step(carry[0], max_steps, step_budget),
         stage,
         (search, search.run.value),
@@ -192,7 +193,7 @@ def _can_step(search: _Search, max_steps: jax.Array, budget: jax.Array) -> jax.A
 def _step(problem: Problem, search: _Search, tol: jax.Array, budget: jax.Array) -> _Search:
     before = search.run
     run = loop.advance(problem, before, Goal(tol, budget - before.num_evaluations - 1))
-    is_idle = _trees.every(jax.tree.map(jnp.equal, run.x, before.x))
+    is_idle = trees.every(jax.tree.map(jnp.equal, run.x, before.x))
     cost = run.num_evaluations - before.num_evaluations
     cheapest = jnp.where(before.num_steps == 0, cost, jnp.minimum(search.cheapest_step, cost))
     return _Search(run, jnp.where(is_idle, search.idle_steps + 1, 0), cheapest)

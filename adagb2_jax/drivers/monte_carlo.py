@@ -13,14 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 import tqdm
 
-from adagb2_jax._checks import check_callable, check_count
-from adagb2_jax._trees import Tree
 from adagb2_jax.drivers.checkpoint import Checkpoint
 from adagb2_jax.drivers.ensemble import BUILT_IN_CURVES, Ensemble, Progress
 from adagb2_jax.drivers.placement import Placement, to_host
 from adagb2_jax.drivers.problem import OptimizerFactory, Problem, Static, as_start
 from adagb2_jax.optimizer import adagb2
 from adagb2_jax.oracles.protocol import Oracle, as_key, as_oracle
+from adagb2_jax.settings import check_callable, check_count
+from adagb2_jax.vectors.trees import Tree
 
 _MOST_RECORDS_AT_ONCE = 128
 _SECONDS_PER_STRETCH = 1.0

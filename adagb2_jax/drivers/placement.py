@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from adagb2_jax._trees import Tree
+from adagb2_jax.vectors.trees import Tree
 
 _SEED_AXIS = "seeds"
 

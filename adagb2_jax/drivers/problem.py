@@ -12,11 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from adagb2_jax._checks import check_callable, check_real_floats
-from adagb2_jax._trees import Tree
 from adagb2_jax.box import Box
 from adagb2_jax.optimizer import Adagb2State
 from adagb2_jax.oracles.protocol import Function, Oracle
+from adagb2_jax.settings import check_callable
+from adagb2_jax.vectors.checks import check_real_floats
+from adagb2_jax.vectors.trees import Tree
 
 OptimizerFactory = Callable[..., optax.GradientTransformation]
 

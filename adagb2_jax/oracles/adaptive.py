@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from adagb2_jax import _trees
-from adagb2_jax._checks import check_callable, check_count, check_number
-from adagb2_jax._moments import Moments
-from adagb2_jax._trees import Tree
 from adagb2_jax.box import Box
 from adagb2_jax.oracles.protocol import Draw, Oracle, count_rows, scalar, take_rows
+from adagb2_jax.settings import check_callable, check_count, check_number
+from adagb2_jax.vectors import trees
+from adagb2_jax.vectors.moments import Moments
+from adagb2_jax.vectors.trees import Tree
 
 
 def adaptive(
@@ -77,7 +77,7 @@ class _Adaptive(Oracle):
         draw, plan, box = draw.next(key), self._plan(args), Box.around(params, lower, upper)
 
         def too_rough(average: Moments, grads: Tree) -> jax.Array:
-            error = plan.block_share * _trees.norm(average.standard_error(average.size))
+            error = plan.block_share * trees.norm(average.standard_error(average.size))
             # Blocks are drawn without replacement.
             error *= jnp.sqrt(1 - average.size.astype(error.dtype) / plan.num_blocks)
             is_rough = error > self.kappa * box.criticality(params, grads)
@@ -107,7 +107,7 @@ class _Adaptive(Oracle):
         @value.defjvp
         def value_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
             result, grads, _ = evaluate(*primals)
-            return result, _trees.dot(grads, tangents[0]).astype(result.dtype)
+            return result, trees.dot(grads, tangents[0]).astype(result.dtype)
 
         return lambda point: value(point, draw, arrays)
 
@@ -132,7 +132,7 @@ class _Adaptive(Oracle):
 
         def on_rows(rows: jax.Array) -> tuple[jax.Array, Tree]:
             batch = take_rows(data, rows)
-            return _trees.widen(jax.value_and_grad(scalar(self.loss))(params, batch, *args[1:]))
+            return trees.widen(jax.value_and_grad(scalar(self.loss))(params, batch, *args[1:]))
 
         # Shuffling would cost as much as a pass over the data. Instead each place in a block owns
         # a stretch of rows, and walks it from a random start with a random stride.
@@ -147,8 +147,8 @@ class _Adaptive(Oracle):
             rest = on_rows(covered + jnp.arange(plan.leftover, dtype=jnp.int32))
 
         def estimate(average: Moments) -> tuple[jax.Array, Tree]:
-            blocks = _trees.scale(plan.block_share, (average.value, average.grads))
-            return blocks if rest is None else _trees.add_scaled(blocks, 1 - plan.block_share, rest)
+            blocks = trees.scale(plan.block_share, (average.value, average.grads))
+            return blocks if rest is None else trees.add_scaled(blocks, 1 - plan.block_share, rest)
 
         def add_block(carry: tuple[Moments, jax.Array]) -> tuple[Moments, jax.Array]:
             average, places = carry
@@ -160,7 +160,7 @@ class _Adaptive(Oracle):
             (Moments.empty(*jax.eval_shape(on_rows, first_rows)), starts),
         )
         value, grads = estimate(average)
-        return value, _trees.cast_like(grads, params), average.size
+        return value, trees.cast_like(grads, params), average.size
 
 
 @functools.cache

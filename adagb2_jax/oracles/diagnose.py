@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from adagb2_jax import _trees
-from adagb2_jax._checks import check_callable, check_count, check_same_shapes
-from adagb2_jax._trees import Tree
 from adagb2_jax.box import Box
 from adagb2_jax.optimizer import adagb2
 from adagb2_jax.oracles.protocol import Draw, Oracle, as_key, as_oracle
+from adagb2_jax.settings import check_callable, check_count
+from adagb2_jax.vectors import trees
+from adagb2_jax.vectors.checks import check_same_shapes
+from adagb2_jax.vectors.trees import Tree
 
 
 class Diagnosis(NamedTuple):
@@ -111,10 +112,10 @@ def diagnose(
         return oracle.sample(before, params, key, *args, lower=box.lower, upper=box.upper)
 
     if true_grads is None:
-        truth, _ = _average(lambda key: (_trees.widen(sample(key)[1]), None), keys, params)
+        truth, _ = _average(lambda key: (trees.widen(sample(key)[1]), None), keys, params)
     else:
         check_same_shapes(true_grads, params, "true_grads")
-        truth = _trees.widen(true_grads, params)
+        truth = trees.widen(true_grads, params)
 
     def measure(key: jax.Array) -> tuple[Tree, tuple[jax.Array, ...]]:
         value, grads, after = sample(key)
@@ -122,17 +123,17 @@ def diagnose(
         # As in the drivers, curvature models find the sample's `args` and `key` on `value_fn`.
         value_fn = functools.partial(lambda x, **_: loss(x), args=tuple(args), key=after.key)
         updates, _ = tx.update(grads, opt_state, params, value=value, grad=grads, value_fn=value_fn)
-        step = box.clip_step(_trees.widen(params), _trees.widen(updates, params))
-        error = _trees.add_scaled(_trees.widen(grads, params), -1, truth)
+        step = box.clip_step(trees.widen(params), trees.widen(updates, params))
+        error = trees.add_scaled(trees.widen(grads, params), -1, truth)
         return error, (
-            _trees.norm(error),
+            trees.norm(error),
             box.criticality(params, grads),
-            jnp.abs(_trees.dot(error, step)),
-            _trees.dot(step, step),
+            jnp.abs(trees.dot(error, step)),
+            trees.dot(step, step),
         )
 
     offset, (errors, criticalities, along_steps, squared_steps) = _average(measure, keys, params)
-    bias, rmse = _trees.norm(offset), jnp.sqrt(jnp.mean(errors**2))
+    bias, rmse = trees.norm(offset), jnp.sqrt(jnp.mean(errors**2))
     criticality, true_criticality = criticalities.mean(), box.criticality(params, truth)
     return Diagnosis(
         bias=jnp.full_like(bias, jnp.nan) if true_grads is None else bias,
@@ -170,10 +171,10 @@ def _average(
     def include(mean: Tree, numbered: tuple[jax.Array, jax.Array]) -> tuple[Tree, Any]:
         count, key = numbered
         tree, rest = measure(key)
-        return _trees.add_scaled(mean, 1 / count, _trees.add_scaled(tree, -1, mean)), rest
+        return trees.add_scaled(mean, 1 / count, trees.add_scaled(tree, -1, mean)), rest
 
-    counts = jnp.arange(1, len(keys) + 1, dtype=_trees.scalar_dtype(like))
-    return jax.lax.scan(include, _trees.working_zeros(like), (counts, keys))
+    counts = jnp.arange(1, len(keys) + 1, dtype=trees.scalar_dtype(like))
+    return jax.lax.scan(include, trees.working_zeros(like), (counts, keys))
 
 
 def _ratio(above: jax.Array, below: jax.Array) -> jax.Array:

@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from adagb2_jax import _trees
-from adagb2_jax._checks import check_number, check_same_shapes, scheduled
-from adagb2_jax._trees import Tree
 from adagb2_jax.oracles.protocol import Draw, Oracle, as_key, as_oracle
+from adagb2_jax.settings import check_number, scheduled
+from adagb2_jax.vectors import trees
+from adagb2_jax.vectors.checks import check_same_shapes
+from adagb2_jax.vectors.trees import Tree
 
 
 def noisy(
@@ -59,7 +60,7 @@ class _Noisy(Oracle):
 
         def tilted(point: Tree) -> jax.Array:
             value = inner(point)
-            tilt = _trees.dot(error, jax.tree.map(jnp.subtract, point, params))
+            tilt = trees.dot(error, jax.tree.map(jnp.subtract, point, params))
             return value + tilt.astype(value.dtype)
 
         return tilted
@@ -72,8 +73,8 @@ class _Noisy(Oracle):
             check_same_shapes(bias, params, "bias")
         # A stream of its own for each layer of noise, apart from the one that picks the batch.
         key = jax.random.fold_in(draw.key, 2**31 - self._depth())
-        noise = optax.tree.random_like(key, _trees.cast_like(params, params))
-        return _trees.add_scaled(_trees.cast_like(bias, params), scale, noise)
+        noise = optax.tree.random_like(key, trees.cast_like(params, params))
+        return trees.add_scaled(trees.cast_like(bias, params), scale, noise)
 
     def _depth(self) -> int:
         return 1 + (self.inner._depth() if isinstance(self.inner, _Noisy) else 0)

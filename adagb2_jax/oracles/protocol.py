@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from adagb2_jax._checks import check_callable
-from adagb2_jax._trees import Tree
-from adagb2_jax.curvature.protocol import check_scalar_loss
+from adagb2_jax.point import check_scalar_loss
+from adagb2_jax.settings import check_callable
+from adagb2_jax.vectors.trees import Tree
 
 _KEY_KIND = "threefry2x32"
 

@@ -2,9 +2,9 @@
 
 import dataclasses
 
-from adagb2_jax._trees import Tree
 from adagb2_jax.curvature.protocol import Stateless
 from adagb2_jax.steps.subproblem import Rule, Subproblem, Work
+from adagb2_jax.vectors.trees import Tree
 
 
 def cauchy() -> Rule:

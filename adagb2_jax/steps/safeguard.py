@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from adagb2_jax import _trees
-from adagb2_jax._rounding import at_least, clip
-from adagb2_jax._trees import Tree
+from adagb2_jax.box.rounding import at_least, clip
 from adagb2_jax.steps.subproblem import Rule, Subproblem, Work, check_admissibility_settings
+from adagb2_jax.vectors import trees
+from adagb2_jax.vectors.trees import Tree
 
 
 class SafeguardState(NamedTuple):
@@ -70,7 +70,7 @@ class _Safeguard:
 
     # The optimizer works in at least float32 too: Adam's epsilon is 0 in float16.
     def init(self, params: Tree) -> SafeguardState:
-        inner = self.optimizer.init(_trees.widen(params))
+        inner = self.optimizer.init(trees.widen(params))
         return SafeguardState(inner, jnp.zeros((), jnp.int32), jnp.zeros((), jnp.int32))
 
     def choose(
@@ -84,9 +84,9 @@ class _Safeguard:
         # optax's own optimizers mix their integer counts with floats.
         with jax.numpy_dtype_promotion("standard"):
             proposal, inner = optax.with_extra_args_support(self.optimizer).update(
-                grads, state.inner, _trees.widen(point.params), **point.keywords
+                grads, state.inner, trees.widen(point.params), **point.keywords
             )
-        proposal = _trees.widen(proposal, point.params)
+        proposal = trees.widen(proposal, point.params)
         step, share, work = problem.make_admissible(
             proposal, self.radius_factor, self.decrease_fraction
         )
@@ -94,11 +94,11 @@ class _Safeguard:
             lambda p, down, up, reach: at_least(jnp.abs(clip(p, down, up)) - reach, 0),
             proposal,
             *point.box.room(point.params),
-            _trees.scale(self.radius_factor, problem.radius),
+            trees.scale(self.radius_factor, problem.radius),
         )
         state = SafeguardState(
             inner,
-            state.num_clipped + (_trees.total(overreach) > 0).astype(jnp.int32),
+            state.num_clipped + (trees.total(overreach) > 0).astype(jnp.int32),
             state.num_blended + (share > 0).astype(jnp.int32),
         )
         return step, state, work

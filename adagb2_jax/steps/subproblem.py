@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from adagb2_jax import _trees
-from adagb2_jax._checks import check_number
-from adagb2_jax._rounding import at_least, at_most, clip
-from adagb2_jax._trees import Tree
-from adagb2_jax.curvature.protocol import Count, Operator, Point
+from adagb2_jax.box.rounding import at_least, at_most, clip
+from adagb2_jax.curvature.protocol import Count, Operator
+from adagb2_jax.point import Point
+from adagb2_jax.settings import check_number
+from adagb2_jax.vectors import trees
+from adagb2_jax.vectors.trees import Tree
 
 
 class Work(NamedTuple):
@@ -67,7 +68,7 @@ class Subproblem:
         gradient = jax.tree.map(
             lambda g, s: jnp.where((s == 0) | jnp.isinf(g), -s, g), point.grads, linear_step
         )
-        slope = _trees.dot(gradient, linear_step)
+        slope = trees.dot(gradient, linear_step)
         product, work = _multiply(operator, linear_step)
         products_are_free = isinstance(work.evaluations, int) and work.evaluations == 0
         curvature, gamma, fell_back = (
@@ -77,7 +78,7 @@ class Subproblem:
         )
         if operator is not None:
             work = work.plus(Work(operator.products, operator.evaluations))
-            curvature = _trees.dot(linear_step, product)
+            curvature = trees.dot(linear_step, product)
             fell_back = ~jnp.isfinite(curvature)
             curvature = jnp.where(fell_back, 0, curvature)
             product = jax.tree.map(lambda v: jnp.where(fell_back, 0, v), product)
@@ -88,8 +89,8 @@ class Subproblem:
             gradient=gradient,
             radius=radius,
             gamma=gamma,
-            cauchy_step=_trees.scale(gamma, linear_step),
-            cauchy_product=_trees.scale(gamma, product),
+            cauchy_step=trees.scale(gamma, linear_step),
+            cauchy_product=trees.scale(gamma, product),
             cauchy_value=gamma * (slope + gamma * curvature / 2),
             fell_back=fell_back,
             products_are_free=products_are_free,
@@ -105,12 +106,12 @@ class Subproblem:
     def value(self, step: Tree, product: Tree) -> jax.Array:
         """m(step), given `product` = B_k step."""
         if self._operator is None:
-            return _trees.dot(step, self.gradient)
-        return _trees.dot(step, _trees.add_scaled(self.gradient, 0.5, product))
+            return trees.dot(step, self.gradient)
+        return trees.dot(step, trees.add_scaled(self.gradient, 0.5, product))
 
     def limits(self, radius_factor: ArrayLike) -> tuple[Tree, Tree]:
         """The least and the greatest step in each entry that meet the first two conditions."""
-        reach = _trees.scale(radius_factor, self.radius)
+        reach = trees.scale(radius_factor, self.radius)
         down, up = self.point.box.room(self.point.params)
         return (
             jax.tree.map(lambda room, r: at_least(-r, room), down, reach),
@@ -119,7 +120,7 @@ class Subproblem:
 
     def least_cauchy_fraction(self, decrease_fraction: ArrayLike) -> jax.Array:
         """The least t for which t s^Q is admissible."""
-        slope = _trees.dot(self.gradient, self.cauchy_step)
+        slope = trees.dot(self.gradient, self.cauchy_step)
         wanted = jnp.asarray(decrease_fraction, slope.dtype) * self.cauchy_value
         return _first_root(-wanted, slope, self.cauchy_value - slope)
 
@@ -136,7 +137,7 @@ class Subproblem:
         """
         clipped = jax.tree.map(
             lambda p, low, high, safe: jnp.where(jnp.isnan(p), safe, clip(p, low, high)),
-            _trees.widen(proposal, self.point.params),
+            trees.widen(proposal, self.point.params),
             *self.limits(radius_factor),
             self.cauchy_step,
         )
@@ -146,12 +147,12 @@ class Subproblem:
         excess = value - jnp.asarray(decrease_fraction, value.dtype) * self.cauchy_value
         bend = jnp.zeros_like(value)
         if self._operator is not None:
-            way = _trees.add_scaled(self.cauchy_step, -1, clipped)
-            bend = _trees.dot(way, _trees.add_scaled(self.cauchy_product, -1, product)) / 2
+            way = trees.add_scaled(self.cauchy_step, -1, clipped)
+            bend = trees.dot(way, trees.add_scaled(self.cauchy_product, -1, product)) / 2
         share = jnp.where(
             excess <= 0, 0, _first_root(excess, self.cauchy_value - value - bend, bend)
         )
-        step = _trees.add_scaled(_trees.scale(1 - share, clipped), share, self.cauchy_step)
+        step = trees.add_scaled(trees.scale(1 - share, clipped), share, self.cauchy_step)
         return step, share, work
 
 
@@ -175,7 +176,7 @@ def check_admissibility_settings(radius_factor: Any, decrease_fraction: Any) -> 
 
 def _multiply(operator: Operator | None, vector: Tree) -> tuple[Tree, Work]:
     if operator is None:
-        return _trees.working_zeros(vector), Work()
+        return trees.working_zeros(vector), Work()
     product, evaluations = operator.product(vector)
     # A Hessian can be infinite at a bound, as that of x^1.5 is at 0. That must not spoil the
     # product while the entry stays there.

@@ -16,9 +16,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from adagb2_jax import _trees
-from adagb2_jax._trees import Tree
 from adagb2_jax.steps.subproblem import Subproblem, Work
+from adagb2_jax.vectors import control, trees
+from adagb2_jax.vectors.trees import Tree
 
 # Aiming past the expected minimum lets entries arrive on their limits, and not only near them.
 _OVERSHOOT = 2.0
@@ -67,38 +67,38 @@ def solve(
     limits = jax.tree.map(
         lambda end: jnp.clip(end, -radius.astype(end.dtype), radius.astype(end.dtype)), limits
     )
-    step = _trees.scale(start_fraction, problem.cauchy_step)
-    residual = _trees.add_scaled(problem.gradient, start_fraction, problem.cauchy_product)
+    step = trees.scale(start_fraction, problem.cauchy_step)
+    residual = trees.add_scaled(problem.gradient, start_fraction, problem.cauchy_product)
     start = _Iterate(
         step=step,
         residual=residual,
-        residual_norm=_trees.norm(_unblocked(residual, step, residual, limits)),
-        direction=_trees.working_zeros(step),
-        image=_trees.working_zeros(step),
+        residual_norm=trees.norm(_unblocked(residual, step, residual, limits)),
+        direction=trees.working_zeros(step),
+        image=trees.working_zeros(step),
         curvature=jnp.zeros_like(radius),
         stretch=jnp.zeros_like(radius),
         deflating=(problem.gamma < 1) & (start_fraction == 1),
         finished=problem.fell_back | _reaches(step, radius),
         work=Work(jnp.zeros((), jnp.int32), jnp.zeros((), jnp.int32)),
     )
-    cauchy_curvature = _trees.dot(problem.cauchy_step, problem.cauchy_product)
+    cauchy_curvature = trees.dot(problem.cauchy_step, problem.cauchy_product)
 
     def turn(at: _Iterate) -> _Iterate:
-        descent = _trees.scale(-1, _unblocked(at.residual, at.step, at.residual, limits))
+        descent = trees.scale(-1, _unblocked(at.residual, at.step, at.residual, limits))
         descent = _unblocked(precondition(descent), at.step, at.residual, limits)
-        last = jnp.where(at.curvature > 0, _trees.dot(descent, at.image) / at.curvature, 0)
-        first = _trees.dot(descent, problem.cauchy_product) / cauchy_curvature
-        direction = _trees.add_scaled(descent, -last, at.direction)
-        direction = _trees.add_scaled(
+        last = jnp.where(at.curvature > 0, trees.dot(descent, at.image) / at.curvature, 0)
+        first = trees.dot(descent, problem.cauchy_product) / cauchy_curvature
+        direction = trees.add_scaled(descent, -last, at.direction)
+        direction = trees.add_scaled(
             direction, jnp.where(at.deflating, -first, 0), problem.cauchy_step
         )
         direction = _project(_unblocked(direction, at.step, at.residual, limits), at, limits)
         return _move(at, direction, *problem.product(direction), limits, radius)
 
-    end = _trees.while_loop(
+    end = control.while_loop(
         lambda at: ~at.finished & wants_more(at.residual_norm, at.work), turn, start, residual
     )
-    return end.step, _trees.add_scaled(end.residual, -1, problem.gradient), end.work
+    return end.step, trees.add_scaled(end.residual, -1, problem.gradient), end.work
 
 
 def _unblocked(vector: Tree, step: Tree, residual: Tree, limits: tuple[Tree, Tree]) -> Tree:
@@ -133,7 +133,7 @@ def _move(
     radius: jax.Array,
 ) -> _Iterate:
     """The line search along `direction`, as far as the first limit."""
-    slope, curvature = _trees.dot(at.residual, direction), _trees.dot(direction, image)
+    slope, curvature = trees.dot(at.residual, direction), trees.dot(direction, image)
     lengths = jax.tree.map(_length_to, at.step, direction, *limits)
     wanted = jnp.where(curvature > 0, -slope / curvature, jnp.inf)
     length = jnp.minimum(wanted, _least(lengths))
@@ -147,12 +147,12 @@ def _move(
         return jnp.where(arrives, jnp.where(p < 0, low, high), s + length.astype(s.dtype) * p)
 
     moved = jax.tree.map(advance, at.step, direction, lengths, *limits)
-    step, residual = _trees.select(
-        is_sound, (moved, _trees.add_scaled(at.residual, length, image)), (at.step, at.residual)
+    step, residual = trees.select(
+        is_sound, (moved, trees.add_scaled(at.residual, length, image)), (at.step, at.residual)
     )
 
     # Beyond this length, every entry that moves is on a limit.
-    to_corner = _trees.largest(jax.tree.map(lambda t: jnp.where(jnp.isinf(t), 0, t), lengths))
+    to_corner = trees.largest(jax.tree.map(lambda t: jnp.where(jnp.isinf(t), 0, t), lengths))
     is_blocked = wanted > length
     stretch = jnp.where(
         at.stretch > 0,
@@ -164,7 +164,7 @@ def _move(
     return _Iterate(
         step=step,
         residual=residual,
-        residual_norm=_trees.norm(_unblocked(residual, step, residual, limits)),
+        residual_norm=trees.norm(_unblocked(residual, step, residual, limits)),
         direction=direction,
         image=image,
         curvature=jnp.where(is_sound, curvature, 0),
@@ -176,7 +176,7 @@ def _move(
 
 
 def _reaches(step: Tree, radius: jax.Array) -> jax.Array:
-    return _trees.largest(step) >= 0.999 * radius
+    return trees.largest(step) >= 0.999 * radius
 
 
 def _length_to(s: jax.Array, p: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
@@ -185,6 +185,6 @@ def _length_to(s: jax.Array, p: jax.Array, low: jax.Array, high: jax.Array) -> j
 
 
 def _least(tree: Tree) -> jax.Array:
-    dtype = _trees.scalar_dtype(tree)
+    dtype = trees.scalar_dtype(tree)
     minima = (jnp.min(leaf, initial=jnp.inf).astype(dtype) for leaf in jax.tree.leaves(tree))
     return functools.reduce(jnp.minimum, minima)

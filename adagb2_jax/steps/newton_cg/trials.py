@@ -6,21 +6,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from adagb2_jax import _trees
-from adagb2_jax._trees import Tree
-from adagb2_jax.steps import _radius
+from adagb2_jax.contract import Trial
+from adagb2_jax.steps.newton_cg.radius import after_trial
 from adagb2_jax.steps.subproblem import Subproblem
+from adagb2_jax.vectors import control, trees
+from adagb2_jax.vectors.trees import Tree
 
 # The least ratio of actual to predicted decrease.
 _ACCEPTABLE = 1e-4
-
-
-class Trial(NamedTuple):
-    """The point that the last step led to, with the loss and its gradient there."""
-
-    params: Tree
-    loss: jax.Array
-    gradient: Tree
 
 
 class Attempt(NamedTuple):
@@ -36,7 +29,7 @@ class Attempt(NamedTuple):
 
 def slope_along(step: Tree, gradient: Tree) -> jax.Array:
     """g's over the entries that move, since g may be infinite at one that rests on a bound."""
-    return _trees.dot(step, jax.tree.map(lambda s, g: jnp.where(s == 0, 0, g), step, gradient))
+    return trees.dot(step, jax.tree.map(lambda s, g: jnp.where(s == 0, 0, g), step, gradient))
 
 
 def backtrack(
@@ -51,10 +44,10 @@ def backtrack(
 ) -> Attempt:
     """Shortens `step` until the loss falls, or until no shorter step is admissible."""
     x, box = problem.point.params, problem.point.box
-    slope, curvature = _trees.dot(problem.gradient, step), _trees.dot(step, product)
-    length, cauchy_length = _trees.largest(step), _trees.largest(problem.cauchy_step)
+    slope, curvature = trees.dot(problem.gradient, step), trees.dot(step, product)
+    length, cauchy_length = trees.largest(step), trees.largest(problem.cauchy_step)
     least_fraction = problem.least_cauchy_fraction(decrease_fraction)
-    eps = _trees.resolution(x)
+    eps = trees.resolution(x)
 
     def attempt(last: Attempt) -> Attempt:
         own = jnp.where(last.evaluations == 0, 1, last.radius / length)
@@ -67,16 +60,16 @@ def backtrack(
         fraction = jnp.where(can_retry, last.radius / cauchy_length, 0)
         cauchy = jnp.where(is_admissible, 0, jnp.clip(fraction, least_fraction, 1))
         own = jnp.where(is_admissible, own, 0)
-        s = _trees.add_scaled(_trees.scale(own, step), cauchy, problem.cauchy_step)
-        bs = _trees.add_scaled(_trees.scale(own, product), cauchy, problem.cauchy_product)
+        s = trees.add_scaled(trees.scale(own, step), cauchy, problem.cauchy_step)
+        bs = trees.add_scaled(trees.scale(own, product), cauchy, problem.cauchy_product)
         predicted = -problem.value(s, bs)
 
         params = box.move(x, s)
         new_loss, gradient = jax.value_and_grad(loss_fn)(params)
-        trial = Trial(params, new_loss.astype(loss.dtype), _trees.widen(gradient))
+        trial = Trial(params, new_loss.astype(loss.dtype), trees.widen(gradient))
         # Near a solution the change of the loss drowns in its rounding, long before the gradient.
-        is_tiny = _trees.every(
-            jax.tree.map(lambda s, x: jnp.abs(s) <= eps**0.5 * jnp.abs(x), s, _trees.widen(x))
+        is_tiny = trees.every(
+            jax.tree.map(lambda s, x: jnp.abs(s) <= eps**0.5 * jnp.abs(x), s, trees.widen(x))
         )
         rounding = eps * jnp.abs(loss)
         is_blurred = is_tiny | (
@@ -92,12 +85,12 @@ def backtrack(
             own=own,
             cauchy=cauchy,
             trial=trial,
-            radius=_radius.after_trial(last.radius, _trees.largest(s), ratio),
+            radius=after_trial(last.radius, trees.largest(s), ratio),
             accepted=(ratio >= _ACCEPTABLE) | is_last | ~(predicted > 0),
             evaluations=last.evaluations + 1,
         )
 
-    untried = Trial(x, loss, _trees.working_zeros(x))
+    untried = Trial(x, loss, trees.working_zeros(x))
     zero = jnp.zeros_like(radius)
     start = Attempt(zero, zero, untried, radius, jnp.array(False), jnp.zeros((), jnp.int32))
-    return _trees.while_loop(lambda last: ~last.accepted, attempt, start, slope + loss)
+    return control.while_loop(lambda last: ~last.accepted, attempt, start, slope + loss)

@@ -7,8 +7,7 @@ empty.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +15,6 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
 Tree = Any
-Carry = TypeVar("Carry")
 
 
 def dtype_of(leaf: ArrayLike) -> np.dtype:
@@ -100,38 +98,3 @@ def add_scaled(a: Tree, factor: ArrayLike, b: Tree) -> Tree:
 
 def select(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
-
-
-def varying_like(tree: Tree, anchor: Tree) -> Tree:
-    """Types `tree` as varying over the same `shard_map` axes as `anchor`.
-
-    A loop's carry must keep its type, and a constant differs in type from a result that varies
-    across devices. XLA removes the selection.
-    """
-    if not jax.sharding.get_abstract_mesh().manual_axes:
-        return tree
-    return select(total(anchor) == 0, tree, tree)
-
-
-def while_loop(
-    keep_going: Callable[[Carry], Any],
-    body: Callable[[Carry], Carry],
-    start: Carry,
-    anchor: Tree,
-) -> Carry:
-    """`lax.while_loop` that also passes the type checks of `shard_map`; see `varying_like`."""
-    return jax.lax.while_loop(
-        keep_going, lambda carry: varying_like(body(carry), anchor), varying_like(start, anchor)
-    )
-
-
-def cond(
-    condition: jax.Array,
-    if_true: Callable[[], Carry],
-    if_false: Callable[[], Carry],
-    anchor: Tree,
-) -> Carry:
-    """`lax.cond` that also passes the type checks of `shard_map`; see `varying_like`."""
-    return jax.lax.cond(
-        condition, lambda: varying_like(if_true(), anchor), lambda: varying_like(if_false(), anchor)
-    )

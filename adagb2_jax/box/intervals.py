@@ -6,15 +6,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from adagb2_jax import _rounding, _trees
-from adagb2_jax._checks import is_concrete
+from adagb2_jax.box import rounding
+from adagb2_jax.vectors import trees
+from adagb2_jax.vectors.checks import is_concrete
 
 
 def interval(lower: Any, upper: Any, leaf: Any, name: str) -> tuple[Any, Any]:
     """The bounds of `leaf`, in its working dtype and rounded inward to its own dtype."""
     if lower is None and upper is None:
         return None, None
-    dtype = _trees.dtype_of(leaf)
+    dtype = trees.dtype_of(leaf)
     low, high = _as_array(lower, "lower", leaf, name), _as_array(upper, "upper", leaf, name)
     may_pin = not (_has_own_dtype(lower) or _has_own_dtype(upper))
 
@@ -61,7 +62,7 @@ def _as_array(bound: Any, side: str, leaf: Any, name: str) -> Any:
         array = array.reshape((1,) * (len(shape) - array.ndim) + array.shape)
 
     # A Python number adopts the precision of the parameter, as it does everywhere in JAX.
-    dtype = _trees.working_dtype(_trees.dtype_of(leaf))
+    dtype = trees.working_dtype(trees.dtype_of(leaf))
     if not is_bare_number and jax.dtypes.canonicalize_dtype(array.dtype) == np.float64:
         dtype = np.dtype(np.float64)
     with np.errstate(over="ignore"):
@@ -70,15 +71,15 @@ def _as_array(bound: Any, side: str, leaf: Any, name: str) -> Any:
 
 def _round_inward(low: Any, high: Any, dtype: np.dtype, may_pin: bool, xp: Any) -> tuple[Any, Any]:
     def working(bound: Any) -> Any:
-        return _rounding.narrow(xp.asarray(bound), _trees.working_dtype(dtype))
+        return rounding.narrow(xp.asarray(bound), trees.working_dtype(dtype))
 
     low, high = xp.asarray(low), xp.asarray(high)
-    inner_low = working(_rounding.round_up(low, dtype))
-    inner_high = working(-_rounding.round_up(xp.asarray(-high), dtype))
+    inner_low = working(rounding.round_up(low, dtype))
+    inner_high = working(-rounding.round_up(xp.asarray(-high), dtype))
     if may_pin:
         # lower = upper = 0.1 holds no bfloat16, yet JAX finds the nearest one equal to 0.1.
         pinned = (inner_low > inner_high) & (working(low) == working(high))
-        nearest = working(_rounding.narrow(low, dtype))
+        nearest = working(rounding.narrow(low, dtype))
         return xp.where(pinned, nearest, inner_low), xp.where(pinned, nearest, inner_high)
     return inner_low, inner_high
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from adagb2_jax import _trees
+from adagb2_jax.vectors import trees
 
 _POOR, _GOOD = 0.25, 0.75
 _SHRINK, _GROW = 0.25, 2.0
@@ -60,7 +60,7 @@ class Radius(NamedTuple):
             gentle,
             _classical(self.size, length, ratio, _GROW),
         )
-        return _trees.select(length > 0, Radius(size, setbacks, streak), self)
+        return trees.select(length > 0, Radius(size, setbacks, streak), self)
 
 
 def after_trial(size: jax.Array, length: jax.Array, ratio: jax.Array) -> jax.Array:

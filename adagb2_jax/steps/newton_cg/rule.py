@@ -6,14 +6,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from adagb2_jax import _trees
-from adagb2_jax._checks import check_count
-from adagb2_jax._trees import Tree
-from adagb2_jax.steps import _projected_cg, _trials
-from adagb2_jax.steps._preconditioner import Preconditioner
-from adagb2_jax.steps._radius import Radius
-from adagb2_jax.steps._trials import Trial
+from adagb2_jax.contract import Trial
+from adagb2_jax.settings import check_count
+from adagb2_jax.steps.newton_cg import projected_cg, trials
+from adagb2_jax.steps.newton_cg.preconditioner import Preconditioner
+from adagb2_jax.steps.newton_cg.radius import Radius
 from adagb2_jax.steps.subproblem import Rule, Subproblem, Work, check_admissibility_settings
+from adagb2_jax.vectors import trees
+from adagb2_jax.vectors.trees import Tree
 
 _LOOSEST_FORCING = 0.1
 _FEW_PRODUCTS = 20
@@ -32,7 +32,7 @@ class NewtonCgState(NamedTuple):
         last_prediction: the decrease that the model promised for s_{k-1}.
         num_rejected: trial points that were turned down.
         preconditioner: None if `memory_size` is 0.
-        trial: None unless values are checked. `minimize` takes its next gradient from here.
+        trial: None unless values are checked.
     """
 
     radius: Radius
@@ -43,6 +43,9 @@ class NewtonCgState(NamedTuple):
     num_rejected: jax.Array
     preconditioner: Preconditioner | None
     trial: Trial | None
+
+    def last_trial(self) -> Trial | None:
+        return self.trial
 
 
 # A step, its product with B_k, the next state, and the cost.
@@ -101,17 +104,17 @@ class _NewtonCg:
 
     def init(self, params: Tree) -> NewtonCgState:
         def scalar(value: float) -> jax.Array:
-            return jnp.full((), value, _trees.scalar_dtype(params))
+            return jnp.full((), value, trees.scalar_dtype(params))
 
         memory = Preconditioner.identity(self.memory_size, params) if self.memory_size else None
         trial = None
         if self.check_values:
-            nowhere = jax.tree.map(lambda x: jnp.zeros_like(x, _trees.dtype_of(x)), params)
-            trial = Trial(nowhere, scalar(0), _trees.working_zeros(params))
+            nowhere = jax.tree.map(lambda x: jnp.zeros_like(x, trees.dtype_of(x)), params)
+            trial = Trial(nowhere, scalar(0), trees.working_zeros(params))
         return NewtonCgState(
             radius=Radius(scalar(0), jnp.zeros((), jnp.int32), jnp.zeros((), jnp.int32)),
             first_gradient_norm=scalar(0),
-            last_step=_trees.working_zeros(params),
+            last_step=trees.working_zeros(params),
             last_slope=scalar(0),
             last_prediction=scalar(0),
             num_rejected=jnp.zeros((), jnp.int32),
@@ -120,7 +123,7 @@ class _NewtonCg:
         )
 
     def choose(self, state: NewtonCgState, problem: Subproblem) -> tuple[Tree, NewtonCgState, Work]:
-        gradient_norm = _trees.norm(problem.gradient)
+        gradient_norm = trees.norm(problem.gradient)
         is_first = state.first_gradient_norm == 0
         state = state._replace(
             first_gradient_norm=jnp.where(is_first, gradient_norm, state.first_gradient_norm)
@@ -130,7 +133,7 @@ class _NewtonCg:
         memory = state.preconditioner
         state = state._replace(
             last_step=step,
-            last_slope=_trees.dot(problem.gradient, step),
+            last_slope=trees.dot(problem.gradient, step),
             last_prediction=-problem.value(step, product),
             preconditioner=None if memory is None else memory.remember(step, product),
         )
@@ -139,7 +142,7 @@ class _NewtonCg:
     def _unchecked_step(self, state: NewtonCgState, problem: Subproblem) -> _Outcome:
         radius = _judge_last_step(state, problem, is_noisy=False)
         # Nothing would catch a first step that is too bold, so it is no longer than s^Q.
-        size = jnp.where(radius.size > 0, radius.size, _trees.largest(problem.cauchy_step))
+        size = jnp.where(radius.size > 0, radius.size, trees.largest(problem.cauchy_step))
         state = state._replace(radius=radius._replace(size=size))
         step, product, work = self._solve(state, problem, _spare_evaluations(problem))
         return step, product, state, work
@@ -155,21 +158,21 @@ class _NewtonCg:
 
         # If the loss here is not what the last trial saw, it has been sampled anew. Values on one
         # sample say little of the next, so then the fresh gradient steers the radius.
-        rounding = 100 * _trees.resolution(point.params) * jnp.abs(loss)
+        rounding = 100 * trees.resolution(point.params) * jnp.abs(loss)
         is_noisy = (point.count > 0) & ~(jnp.abs(loss - state.trial.loss) <= rounding)
-        radius = _trees.select(is_noisy, _judge_last_step(state, problem, is_noisy), state.radius)
+        radius = trees.select(is_noisy, _judge_last_step(state, problem, is_noisy), state.radius)
         # One sample's values cannot vouch for a bold first step either.
-        first_size = 1 if point.keyword("key") is None else _trees.largest(problem.cauchy_step)
+        first_size = 1 if point.keyword("key") is None else trees.largest(problem.cauchy_step)
         radius = radius._replace(size=jnp.where(radius.size > 0, radius.size, first_size))
         spare = _spare_evaluations(problem) - work.evaluations
         step, product, cg_work = self._solve(state._replace(radius=radius), problem, spare)
 
         spare -= cg_work.evaluations
-        kept = _trials.backtrack(
+        kept = trials.backtrack(
             problem, step, product, radius.size, loss_fn, loss, self.decrease_fraction, spare
         )
-        step, product = _trees.add_scaled(
-            _trees.scale(kept.own, (step, product)),
+        step, product = trees.add_scaled(
+            trees.scale(kept.own, (step, product)),
             kept.cauchy,
             (problem.cauchy_step, problem.cauchy_product),
         )
@@ -185,9 +188,9 @@ class _NewtonCg:
         self, state: NewtonCgState, problem: Subproblem, spare_evaluations: jax.Array
     ) -> tuple[Tree, Tree, Work]:
         """An admissible step within the radius, as far as tau allows; its product; the cost."""
-        radius, gradient_norm = state.radius.size, _trees.norm(problem.gradient)
+        radius, gradient_norm = state.radius.size, trees.norm(problem.gradient)
         # Solving roughly far from a solution and finely near it converges superlinearly.
-        finest = _trees.resolution(problem.gradient) ** 0.5
+        finest = trees.resolution(problem.gradient) ** 0.5
         forcing = jnp.clip(
             jnp.sqrt(gradient_norm / state.first_gradient_norm), finest, _LOOSEST_FORCING
         )
@@ -203,13 +206,13 @@ class _NewtonCg:
             return is_wanted & is_affordable & (work.products < self.max_products)
 
         least = problem.least_cauchy_fraction(self.decrease_fraction)
-        length = _trees.largest(problem.cauchy_step)
+        length = trees.largest(problem.cauchy_step)
         fraction = jnp.where(radius < length, jnp.maximum(radius / length, least), 1)
         # Under noise d is biased away from a near bound. So where the radius would end the step on
         # s^Q, CG takes over from as early as tau allows, and follows the gradient itself.
         fraction = jnp.where(state.radius.sees_noise & (fraction < 1), least, fraction)
         memory = state.preconditioner
-        step, product, work = _projected_cg.solve(
+        step, product, work = projected_cg.solve(
             problem,
             fraction,
             problem.limits(self.radius_factor),
@@ -218,19 +221,19 @@ class _NewtonCg:
             wants_more,
         )
         # CG can only lose ground on a product that is not symmetric, or not linear.
-        start = _trees.scale(fraction, (problem.cauchy_step, problem.cauchy_product))
+        start = trees.scale(fraction, (problem.cauchy_step, problem.cauchy_product))
         is_better = problem.value(step, product) <= problem.value(*start)
-        step, product = _trees.select(is_better, (step, product), start)
+        step, product = trees.select(is_better, (step, product), start)
         return step, product, work
 
 
 def _judge_last_step(
     state: NewtonCgState, problem: Subproblem, is_noisy: jax.Array | bool
 ) -> Radius:
-    slope = _trials.slope_along(state.last_step, problem.point.grads)
+    slope = trials.slope_along(state.last_step, problem.point.grads)
     # The trapezoidal rule, which is exact on a quadratic.
     ratio = -(state.last_slope + slope) / (2 * state.last_prediction)
-    length = _trees.largest(state.last_step)
+    length = trees.largest(state.last_step)
     return state.radius.after_step(length, ratio, slope / state.last_slope, is_noisy)
 
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from adagb2_jax import _stacks, _trees
-from adagb2_jax._trees import Tree
+from adagb2_jax.vectors import stacks, trees
+from adagb2_jax.vectors.trees import Tree
 
 
 class Preconditioner(NamedTuple):
@@ -31,28 +31,28 @@ class Preconditioner(NamedTuple):
 
     @classmethod
     def identity(cls, size: int, params: Tree) -> "Preconditioner":
-        dtype = _trees.scalar_dtype(params)
-        duals, changes = (_stacks.zeros(size, params) for _ in range(2))
+        dtype = trees.scalar_dtype(params)
+        duals, changes = (stacks.zeros(size, params) for _ in range(2))
         return cls(duals, changes, jnp.zeros(size, dtype), jnp.ones((), dtype))
 
     def apply(self, vector: Tree) -> Tree:
-        along = _stacks.dots(self.duals, vector)
-        rest = _trees.add_scaled(vector, -1, _stacks.combine(along, self.changes))
-        weights = self.curvatures * along - self.scale * _stacks.dots(self.changes, rest)
-        return _trees.add_scaled(_stacks.combine(weights, self.duals), self.scale, rest)
+        along = stacks.dots(self.duals, vector)
+        rest = trees.add_scaled(vector, -1, stacks.combine(along, self.changes))
+        weights = self.curvatures * along - self.scale * stacks.dots(self.changes, rest)
+        return trees.add_scaled(stacks.combine(weights, self.duals), self.scale, rest)
 
     def remember(self, step: Tree, product: Tree) -> "Preconditioner":
         """Adds the pair, unless it shows no clearly positive curvature."""
-        s, y = _trees.scale(1 / _trees.norm(step), (step, product))
-        sy, yy = _trees.dot(s, y), _trees.dot(y, y)
-        dual = _trees.scale(1 / sy, s)
-        older = jax.vmap(_trees.add_scaled, (0, 0, None))(
-            self.duals, -_stacks.dots(self.duals, y), dual
+        s, y = trees.scale(1 / trees.norm(step), (step, product))
+        sy, yy = trees.dot(s, y), trees.dot(y, y)
+        dual = trees.scale(1 / sy, s)
+        older = jax.vmap(trees.add_scaled, (0, 0, None))(
+            self.duals, -stacks.dots(self.duals, y), dual
         )
         added = Preconditioner(
-            _stacks.push(older, dual),
-            _stacks.push(self.changes, y),
-            _stacks.push(self.curvatures, sy),
+            stacks.push(older, dual),
+            stacks.push(self.changes, y),
+            stacks.push(self.curvatures, sy),
             sy / yy,
         )
-        return _trees.select(_trees.is_acute(sy, 1.0, yy), added, self)
+        return trees.select(trees.is_acute(sy, 1.0, yy), added, self)

@@ -1,4 +1,4 @@
-"""The feasible box F: bounds against a pytree, projection and criticality."""
+"""Checked bounds, and the geometry of the box that they make."""
 
 import dataclasses
 from collections.abc import Callable
@@ -7,9 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from adagb2_jax import _alignment, _intervals, _rounding, _trees
-from adagb2_jax._checks import check_real_floats, check_same_shapes, leaf_name
-from adagb2_jax._trees import Tree
+from adagb2_jax.box import alignment, intervals, rounding
+from adagb2_jax.vectors import trees
+from adagb2_jax.vectors.checks import check_real_floats, check_same_shapes, leaf_name
+from adagb2_jax.vectors.trees import Tree
 
 _NO_LOWER, _NO_UPPER = -jnp.inf, jnp.inf
 
@@ -61,21 +62,21 @@ class Box:
         """
         check_real_floats(params)
         leaves, structure = jax.tree.flatten_with_path(params)
-        lowers = _alignment.align(lower, params, "lower")
-        uppers = _alignment.align(upper, params, "upper")
-        intervals = [
-            _intervals.interval(low, high, leaf, leaf_name(path))
+        lowers = alignment.align(lower, params, "lower")
+        uppers = alignment.align(upper, params, "upper")
+        pairs = [
+            intervals.interval(low, high, leaf, leaf_name(path))
             for (path, leaf), low, high in zip(leaves, lowers, uppers, strict=True)
         ]
         return cls(
-            *(jax.tree.unflatten(structure, [pair[side] for pair in intervals]) for side in (0, 1))
+            *(jax.tree.unflatten(structure, [pair[side] for pair in pairs]) for side in (0, 1))
         )
 
     def project(self, params: Tree) -> Tree:
         def on_leaf(x: jax.Array, low: Any, high: Any) -> jax.Array:
-            return _nan_if_empty(_rounding.clip(x, low, high), low, high)
+            return _nan_if_empty(rounding.clip(x, low, high), low, high)
 
-        return _trees.cast_like(self._map(on_leaf, params), params)
+        return trees.cast_like(self._map(on_leaf, params), params)
 
     def room(self, params: Tree) -> tuple[Tree, Tree]:
         """How far each entry may move down (<= 0) and up (>= 0): an array, or an infinity.
@@ -85,15 +86,15 @@ class Box:
         """
 
         def down(x: jax.Array, low: Any, _: Any) -> Any:
-            return low if low is _NO_LOWER else _rounding.at_most(low - x, 0)
+            return low if low is _NO_LOWER else rounding.at_most(low - x, 0)
 
         def up(x: jax.Array, _: Any, high: Any) -> Any:
-            return high if high is _NO_UPPER else _rounding.at_least(high - x, 0)
+            return high if high is _NO_UPPER else rounding.at_least(high - x, 0)
 
         return self._map(down, params), self._map(up, params)
 
     def clip_step(self, params: Tree, step: Tree) -> Tree:
-        return jax.tree.map(_rounding.clip, step, *self.room(params))
+        return jax.tree.map(rounding.clip, step, *self.room(params))
 
     def squared_direction(self, params: Tree, grads: Tree, eta: jax.Array) -> Tree:
         """d^2 for d = clip_step(-eta g) / eta, and its limit at eta = 0.
@@ -105,9 +106,9 @@ class Box:
 
         def on_leaf(x: jax.Array, low: Any, high: Any, g: jax.Array) -> jax.Array:
             if high is not _NO_UPPER:
-                g = _rounding.at_least(g, stretch.astype(x.dtype) * _rounding.at_most(x - high, 0))
+                g = rounding.at_least(g, stretch.astype(x.dtype) * rounding.at_most(x - high, 0))
             if low is not _NO_LOWER:
-                g = _rounding.at_most(g, stretch.astype(x.dtype) * _rounding.at_least(x - low, 0))
+                g = rounding.at_most(g, stretch.astype(x.dtype) * rounding.at_least(x - low, 0))
             return g * g
 
         return self._map(on_leaf, params, grads)
@@ -117,7 +118,7 @@ class Box:
             # The literal P(x - g) - x loses a small g beside a large x.
             return _nan_if_empty(jnp.clip(-g, low - x, high - x), low, high)
 
-        return _trees.norm(self._map(direction, params, _trees.widen(grads, params)))
+        return trees.norm(self._map(direction, params, trees.widen(grads, params)))
 
     def is_empty(self) -> jax.Array:
         """Whether some traced bound is NaN or inverted."""
@@ -125,7 +126,7 @@ class Box:
         def holds_a_point(low: Any, high: Any) -> Any:
             return (_NO_LOWER if low is None else low) <= (_NO_UPPER if high is None else high)
 
-        return ~_trees.every(
+        return ~trees.every(
             jax.tree.map(holds_a_point, self.lower, self.upper, is_leaf=lambda b: b is None)
         )
 
@@ -134,8 +135,8 @@ class Box:
 
         def land(x: Any, low: Any, high: Any, s: jax.Array, model: Any) -> jax.Array:
             if low is _NO_LOWER and high is _NO_UPPER:
-                return s.astype(_trees.dtype_of(model))
-            s = _rounding.landing_step(s, x, low, high, _trees.dtype_of(model))
+                return s.astype(trees.dtype_of(model))
+            s = rounding.landing_step(s, x, low, high, trees.dtype_of(model))
             return _nan_if_empty(s, low, high)
 
         return self._map(land, params, step, like)
@@ -149,7 +150,7 @@ class Box:
             low, high = _NO_LOWER if low is None else low, _NO_UPPER if high is None else high
             return function(x, low, high, *others)
 
-        return jax.tree.map(on_leaf, _trees.widen(params), self.lower, self.upper, *rest)
+        return jax.tree.map(on_leaf, trees.widen(params), self.lower, self.upper, *rest)
 
 
 def _nan_if_empty(value: jax.Array, low: Any, high: Any) -> jax.Array:

@@ -5,18 +5,18 @@ import functools
 import jax
 import jax.numpy as jnp
 
-from adagb2_jax import _trees
-from adagb2_jax._trees import Tree
+from adagb2_jax.vectors import trees
+from adagb2_jax.vectors.trees import Tree
 
 
 def zeros(size: int, params: Tree) -> Tree:
     # Stacking, unlike a new shape, keeps each leaf's sharding.
-    return jax.tree.map(lambda zero: jnp.stack([zero] * size), _trees.working_zeros(params))
+    return jax.tree.map(lambda zero: jnp.stack([zero] * size), trees.working_zeros(params))
 
 
 def dots(stack: Tree, vector: Tree) -> jax.Array:
     """The inner product of each vector of `stack` with `vector`."""
-    return jax.vmap(_trees.dot, in_axes=(0, None))(stack, vector)
+    return jax.vmap(trees.dot, in_axes=(0, None))(stack, vector)
 
 
 def combine(weights: jax.Array, stack: Tree) -> Tree:

@@ -1,0 +1,1 @@
+"""Arithmetic on pytrees. Nothing here knows of optimization."""
