@@ -8,16 +8,19 @@ import optax
 from jax.typing import ArrayLike
 
 from adagb2_jax.box import Box
-from adagb2_jax.box.rounding import at_least
 from adagb2_jax.contract import REQUEST, Reporter, Trial
-from adagb2_jax.curvature.protocol import Model
+from adagb2_jax.curvature.protocol import Model, Packable, build_packed
 from adagb2_jax.point import Point
 from adagb2_jax.settings import check_number, scheduled
 from adagb2_jax.steps.cauchy import cauchy
 from adagb2_jax.steps.subproblem import Rule, Subproblem
 from adagb2_jax.vectors import control, trees
 from adagb2_jax.vectors.checks import check_real_floats, check_same_shapes
+from adagb2_jax.vectors.entries import at_least, divide
+from adagb2_jax.vectors.packing import Packing
 from adagb2_jax.vectors.trees import Tree
+
+_SMALL_TREE = 2**15
 
 
 class Adagb2State(NamedTuple):
@@ -98,9 +101,11 @@ def adagb2(
     _check_part("step", step, Rule, "ab.steps.newton_cg()")
     rule = cauchy() if step is None else step
 
+    is_separable = curvature is None and rule == cauchy()
+
     def typed_for(params: Tree, state: Adagb2State) -> Adagb2State:
         """Under `shard_map`, what sums over `params` varies as they do, from the start."""
-        if curvature is None and rule == cauchy():
+        if is_separable:
             return state
         return control.varying_like(state, params)._replace(count=state.count)
 
@@ -124,45 +129,39 @@ def adagb2(
     def update(
         updates: Tree, state: Adagb2State, params: Tree = None, **extra_args: Any
     ) -> tuple[Tree, Adagb2State]:
-        if params is None:
-            raise ValueError(
-                "adagb2 needs params to see the bounds: call update(grads, state, params)."
-            )
-        box = Box.around(params, lower, upper)
-        check_same_shapes(updates, params, "grads")
-        check_real_floats(updates, "grads")
-        check_same_shapes(state.sum_of_squares, params, "state")
+        user = _checked_point(updates, state, params, lower, upper, extra_args)
         if not jax.tree.leaves(params):  # An empty group of optax.partition.
             return updates, state._replace(count=_add(state.count, 1))
-        params = trees.cast_like(params, params)
-        request = extra_args.pop(REQUEST, None)
-        point = Point(params, trees.widen(updates, params), box, state.count, extra_args, request)
-        eta = _rate(learning_rate, state.count, trees.scalar_dtype(params))
+        # Without sums over the tree, each leaf is two kernels, and packing would only add copies.
+        is_packed = isinstance(rule, Packable) and not is_separable
+        point = user.packed(_packing(user, updates, state)) if is_packed else user
+        x, g, box, packing = point.params, point.grads, point.box, point.packing
+        eta = _rate(learning_rate, state.count, trees.scalar_dtype(x))
 
-        # Step 1: the first-order step.
-        sum_of_squares = jax.tree.map(
-            jnp.add, state.sum_of_squares, box.squared_direction(params, point.grads, eta)
-        )
-        w = jax.tree.map(jnp.sqrt, sum_of_squares)
-        descent = trees.select(
-            eta == 0, trees.working_zeros(params), trees.scale(-eta, point.grads)
-        )
-        move = box.clip_step(params, descent)  # eta d
-        # XLA would give a quotient of two arrays a parameter-sized buffer; a reciprocal fuses.
-        radius = jax.tree.map(lambda m, w: jnp.abs(m) * (1 / w), move, w)
-        linear_step = jax.tree.map(lambda m, w: m * (1 / at_least(w, 1)), move, w)
+        # Step 1: d_k, w_k, Delta_k and s^L.
+        d_squared = user.box.squared_direction(user.params, user.grads, eta)
+        w_squared = trees.add(state.sum_of_squares, d_squared)
+        w = jax.tree.map(jnp.sqrt, packing.pack(w_squared))
+        eta_d = box.scaled_direction(x, g, eta)
+        radius = jax.tree.map(lambda d, w: divide(jnp.abs(d), w), eta_d, w)
+        linear_step = jax.tree.map(lambda d, w: divide(d, at_least(w, 1)), eta_d, w)
 
-        # Step 2: B_k, the Cauchy point, and an admissible step.
+        # Step 2: B_k, gamma_k and s^Q, then an admissible s_k.
         operator, model_state = (
-            (None, None) if curvature is None else curvature.build(state.curvature, point)
+            (None, None) if curvature is None else build_packed(curvature, state.curvature, point)
         )
         problem = Subproblem.around(point, linear_step, radius, operator)
         s, rule_state, work = rule.choose(state.step, problem)
         work = work.plus(problem.work)
 
+        # Step 3 is optax.apply_updates, whose rounded sum must be inside the box.
+        if is_separable and optax.tree.size(x) <= _SMALL_TREE:
+            s = box.landing_linear_step(x, g, w, eta, like=updates)  # The same step, sooner.
+        else:
+            s = packing.unpack(box.landing_step(x, s, like=packing.pack(updates)))
         state = Adagb2State(
             count=_add(state.count, 1),
-            sum_of_squares=sum_of_squares,
+            sum_of_squares=w_squared,
             gamma=problem.gamma,
             num_products=_add(state.num_products, work.products),
             num_evaluations=_add(state.num_evaluations, work.evaluations),
@@ -170,8 +169,7 @@ def adagb2(
             curvature=model_state,
             step=rule_state,
         )
-        # Step 3 is optax.apply_updates.
-        return box.landing_step(params, s, like=updates), typed_for(params, state)
+        return s, typed_for(params, state)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -182,6 +180,27 @@ def last_trial(state: optax.OptState) -> Trial | None:
         state = state[-1]  # The last member of a chain.
     is_reported = isinstance(state, Adagb2State) and isinstance(state.step, Reporter)
     return state.step.last_trial() if is_reported else None
+
+
+def _checked_point(
+    grads: Tree, state: Adagb2State, params: Tree, lower: Any, upper: Any, keywords: dict[str, Any]
+) -> Point:
+    if params is None:
+        raise ValueError(
+            "adagb2 needs params to see the bounds: call update(grads, state, params)."
+        )
+    box = Box.around(params, lower, upper)
+    check_same_shapes(grads, params, "grads")
+    check_real_floats(grads, "grads")
+    check_same_shapes(state.sum_of_squares, params, "state")
+    request = keywords.pop(REQUEST, None)
+    params = trees.cast_like(params, params)
+    return Point(params, trees.widen(grads, params), box, state.count, keywords, request)
+
+
+def _packing(point: Point, grads: Tree, state: Adagb2State) -> Packing:
+    others = state.sum_of_squares, point.box.lower, point.box.upper
+    return Packing.of(point.params, grads, *others, is_split=trees.may_be_split)
 
 
 def _rate(learning_rate: optax.ScalarOrSchedule, count: jax.Array, dtype: Any) -> jax.Array:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from adagb2_jax.box import Box
 from adagb2_jax.box.alignment import has_masked_parts
 from adagb2_jax.contract import Goal, Request
+from adagb2_jax.vectors.packing import Packing
 from adagb2_jax.vectors.trees import Tree, same_structure, widen
 
 _MASKED_RECIPE = """\
@@ -30,10 +31,12 @@ class Point:
     Attributes:
         params: x_k, in its own dtypes.
         grads: g_k, in working dtypes (float32, or float64 for a float64 leaf).
-        box: the feasible box. `box.move(params, step)` is a feasible point to evaluate.
+        box: the feasible box.
         count: k.
         keywords: the extra keywords of `update`.
         request: what a driver has told `update`; None in a loop of the user's.
+        packing: how the trees here are packed. It is the identity for a user's model or rule.
+        packed_from: the point in the user's tree, if this one is packed.
     """
 
     params: Tree
@@ -42,9 +45,35 @@ class Point:
     count: jax.Array
     keywords: Mapping[str, Any]
     request: Request | None = None
+    packing: Packing = dataclasses.field(default_factory=Packing)
+    packed_from: "Point | None" = None
+
+    def packed(self, packing: Packing) -> "Point":
+        if packing.is_identity:
+            return self
+        return dataclasses.replace(
+            self,
+            params=packing.pack(self.params),
+            grads=packing.pack(self.grads),
+            box=self.box.packed(packing),
+            packing=packing,
+            packed_from=self,
+        )
+
+    @property
+    def unpacked(self) -> "Point":
+        """The point in the user's tree."""
+        return self.packed_from or self
+
+    def move(self, step: Tree) -> Tree:
+        """The point in the box that `step` leads to, rounded as the next iterate would be."""
+        return self.box.move(self.params, step)
 
     def value_fn(self, needed_by: str) -> Callable[[Tree], jax.Array]:
         """The user's loss as a function of the parameters; raises if `update` was given none."""
+        if self.packed_from is not None:
+            on_tree = self.packed_from.value_fn(needed_by)
+            return lambda packed: on_tree(self.packing.unpack(packed))
         value_fn = self.keywords.get("value_fn")
         if not callable(value_fn):
             raise ValueError(
@@ -69,6 +98,9 @@ class Point:
         It differs from `grads` when an earlier member of a chain has clipped or averaged those.
         By optax's convention the `grad` keyword holds it.
         """
+        if self.packed_from is not None:
+            gradient, evaluations = self.packed_from.loss_gradient(needed_by)
+            return self.packing.pack(gradient), evaluations
         given = self.keywords.get("grad")
         if given is not None and same_structure(given, self.params):
             return widen(given, self.params), 0

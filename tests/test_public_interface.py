@@ -18,7 +18,7 @@ MEMBERS = {
     "Runs": "mean quantile",
     "Status": "message",
     "Model": "init build",
-    "Point": "params grads count value_fn keyword goal",
+    "Point": "params grads count value_fn keyword goal move",
     "Rule": "init choose",
     "Subproblem": "point gradient radius gamma cauchy_step cauchy_product cauchy_value "
     "product value limits make_admissible",

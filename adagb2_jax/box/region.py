@@ -1,15 +1,18 @@
 """Checked bounds, and the geometry of the box that they make."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from adagb2_jax.box import alignment, intervals, rounding
-from adagb2_jax.vectors import trees
+from adagb2_jax.vectors import entries, trees
 from adagb2_jax.vectors.checks import check_real_floats, check_same_shapes, leaf_name
+from adagb2_jax.vectors.packing import Packing
 from adagb2_jax.vectors.trees import Tree
 
 _NO_LOWER, _NO_UPPER = -jnp.inf, jnp.inf
@@ -72,9 +75,14 @@ class Box:
             *(jax.tree.unflatten(structure, [pair[side] for pair in pairs]) for side in (0, 1))
         )
 
+    def packed(self, packing: Packing) -> "Box":
+        """The same box around packed parameters."""
+        sides = (self.lower, _NO_LOWER), (self.upper, _NO_UPPER)
+        return Box(*(packing.join(b, functools.partial(_join, missing=m)) for b, m in sides))
+
     def project(self, params: Tree) -> Tree:
         def on_leaf(x: jax.Array, low: Any, high: Any) -> jax.Array:
-            return _nan_if_empty(rounding.clip(x, low, high), low, high)
+            return _nan_if_empty(entries.clip(x, low, high), low, high)
 
         return trees.cast_like(self._map(on_leaf, params), params)
 
@@ -86,15 +94,20 @@ class Box:
         """
 
         def down(x: jax.Array, low: Any, _: Any) -> Any:
-            return low if low is _NO_LOWER else rounding.at_most(low - x, 0)
+            return low if low is _NO_LOWER else entries.at_most(low - x, 0)
 
         def up(x: jax.Array, _: Any, high: Any) -> Any:
-            return high if high is _NO_UPPER else rounding.at_least(high - x, 0)
+            return high if high is _NO_UPPER else entries.at_least(high - x, 0)
 
         return self._map(down, params), self._map(up, params)
 
     def clip_step(self, params: Tree, step: Tree) -> Tree:
-        return jax.tree.map(rounding.clip, step, *self.room(params))
+        return jax.tree.map(entries.clip, step, *self.room(params))
+
+    def scaled_direction(self, params: Tree, grads: Tree, eta: jax.Array) -> Tree:
+        """eta d, which at eta = 0 is 0 for an infinite gradient too."""
+        descent = trees.select(eta == 0, trees.working_zeros(params), trees.scale(-eta, grads))
+        return self.clip_step(params, descent)
 
     def squared_direction(self, params: Tree, grads: Tree, eta: jax.Array) -> Tree:
         """d^2 for d = clip_step(-eta g) / eta, and its limit at eta = 0.
@@ -106,9 +119,9 @@ class Box:
 
         def on_leaf(x: jax.Array, low: Any, high: Any, g: jax.Array) -> jax.Array:
             if high is not _NO_UPPER:
-                g = rounding.at_least(g, stretch.astype(x.dtype) * rounding.at_most(x - high, 0))
+                g = entries.at_least(g, stretch.astype(x.dtype) * entries.at_most(x - high, 0))
             if low is not _NO_LOWER:
-                g = rounding.at_most(g, stretch.astype(x.dtype) * rounding.at_least(x - low, 0))
+                g = entries.at_most(g, stretch.astype(x.dtype) * entries.at_least(x - low, 0))
             return g * g
 
         return self._map(on_leaf, params, grads)
@@ -130,16 +143,35 @@ class Box:
             jax.tree.map(holds_a_point, self.lower, self.upper, is_leaf=lambda b: b is None)
         )
 
-    def landing_step(self, params: Tree, step: Tree, like: Tree) -> Tree:
+    def landing_step(
+        self, params: Tree, step: Tree, like: Tree, clip: rounding.Clip = entries.clip
+    ) -> Tree:
         """`step` in the dtypes of `like`, such that `optax.apply_updates` ends inside the box."""
 
         def land(x: Any, low: Any, high: Any, s: jax.Array, model: Any) -> jax.Array:
             if low is _NO_LOWER and high is _NO_UPPER:
                 return s.astype(trees.dtype_of(model))
-            s = rounding.landing_step(s, x, low, high, trees.dtype_of(model))
+            s = rounding.landing_step(s, x, low, high, trees.dtype_of(model), clip)
             return _nan_if_empty(s, low, high)
 
         return self._map(land, params, step, like)
+
+    def landing_linear_step(
+        self, params: Tree, grads: Tree, w: Tree, eta: jax.Array, like: Tree
+    ) -> Tree:
+        """The `landing_step` of s^L, in no more operations an entry than its kernel has bytes.
+
+        For a kernel of more, XLA wakes a second CPU thread, which takes several times as long as
+        the whole update of a small tree. A large tree is faster the usual way.
+        """
+        # At rate 0 the divisor stops the step, since 0 times an infinite gradient is NaN.
+        rate, least_divisor = jnp.where(eta == 0, 1, eta), jnp.where(eta == 0, jnp.inf, 1)
+
+        def on_leaf(x: jax.Array, low: Any, high: Any, g: jax.Array, w: jax.Array) -> jax.Array:
+            eta_d = entries.clamp(-rate.astype(g.dtype) * g, low - x, high - x)
+            return eta_d / jnp.maximum(w, least_divisor.astype(w.dtype))
+
+        return self.landing_step(params, self._map(on_leaf, params, grads, w), like, entries.clamp)
 
     def move(self, params: Tree, step: Tree) -> Tree:
         """The point that `step` leads to, rounded exactly as the next iterate would be."""
@@ -157,3 +189,16 @@ def _nan_if_empty(value: jax.Array, low: Any, high: Any) -> jax.Array:
     if isinstance(low, jax.Array) or isinstance(high, jax.Array):
         return jnp.where(low <= high, value, jnp.nan)
     return value
+
+
+def _join(bounds: list[Any], shapes: list[tuple[int, ...]], missing: float) -> Any:
+    """One bound for a pack. Where all of its leaves share a number, that number will do."""
+    given = [bound for bound in bounds if bound is not None]
+    if not given:
+        return None
+    bounds = [np.asarray(missing, given[0].dtype) if b is None else b for b in bounds]
+    if all(isinstance(b, np.ndarray) and b.ndim == 0 and b == bounds[0] for b in bounds):
+        return bounds[0]
+    return jax.lax.concatenate(
+        [jnp.broadcast_to(b, shape).ravel() for b, shape in zip(bounds, shapes, strict=True)], 0
+    )

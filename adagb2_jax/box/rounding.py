@@ -1,11 +1,16 @@
 """Floating-point care that keeps iterates inside the box to the last bit."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
+
+from adagb2_jax.vectors import entries
+
+Clip = Callable[[jax.Array, Any, Any], jax.Array]
 
 
 def narrow(value: Any, dtype: DTypeLike) -> Any:
@@ -46,7 +51,12 @@ def round_up(bound: Any, dtype: DTypeLike) -> Any:
 
 
 def landing_step(
-    step: jax.Array, x: jax.Array, lower: Any, upper: Any, dtype: DTypeLike
+    step: jax.Array,
+    x: jax.Array,
+    lower: Any,
+    upper: Any,
+    dtype: DTypeLike,
+    clip: Clip = entries.clip,
 ) -> jax.Array:
     """`step` in `dtype`, cut so that the rounded sum `x + step` lies in [lower, upper].
 
@@ -61,25 +71,8 @@ def landing_step(
     if coarsest == x.dtype:
         # As nextafter, in a fraction of its instructions; a longer step may gain two ulps.
         one, eps = x.dtype.type(1), jnp.finfo(x.dtype).eps
-        mended = step * jnp.where(inside, one - eps / 2, jnp.where(pinned, one, one + eps))
+        longer = (jnp if isinstance(pinned, jax.Array) else np).where(pinned, one, one + eps)
+        mended = step * jnp.where(inside, one - eps / 2, longer)
     else:
         mended = _next_after(step, jnp.where(inside, 0, jnp.where(pinned, step, 2 * step)))
     return jnp.where(clip(landing, lower, upper) == landing, step, mended).astype(dtype)
-
-
-def clip(value: jax.Array, floor: Any, ceiling: Any) -> jax.Array:
-    return at_most(at_least(value, floor), ceiling)
-
-
-def at_least(value: jax.Array, floor: Any) -> jax.Array:
-    """`jnp.maximum`, but for a NaN floor, which it ignores; see `at_most`."""
-    return jnp.where(value < floor, floor, value)
-
-
-def at_most(value: jax.Array, ceiling: Any) -> jax.Array:
-    """`jnp.minimum`, but for a NaN ceiling, which it ignores.
-
-    On a CPU this is one instruction where `jnp.minimum` is three, and the first-order update has
-    enough of them to leave it bound by arithmetic instead of memory.
-    """
-    return jnp.where(value > ceiling, ceiling, value)

@@ -34,7 +34,7 @@ def linearize(function: Callable[[Tree], Tree], at: Tree, needed_by: str) -> tup
     JAX would raise only when it lowers the program, far from here and with no cure.
     """
     value, linear = jax.linearize(function, at)
-    if _has_reverse_only_part(jax.make_jaxpr(linear)(at).jaxpr):
+    if uses_primitive(jax.make_jaxpr(linear)(at).jaxpr, "custom_lin"):
         raise TypeError(
             f"{needed_by} uses forward-mode autodiff, which cannot pass through the custom_vjp in "
             "this loss (odeint is one). These work: curvature.hessian(mode='reverse'), "
@@ -46,13 +46,12 @@ def linearize(function: Callable[[Tree], Tree], at: Tree, needed_by: str) -> tup
     return value, linear
 
 
-def _has_reverse_only_part(jaxpr: Any) -> bool:
+def uses_primitive(jaxpr: Any, name: str) -> bool:
     for equation in jaxpr.eqns:
         settings = jax.tree.leaves(list(equation.params.values()))
         inner = [getattr(setting, "jaxpr", setting) for setting in settings]
-        if equation.primitive.name == "custom_lin" or any(
-            isinstance(each, jax.extend.core.Jaxpr) and _has_reverse_only_part(each)
-            for each in inner
+        if equation.primitive.name == name or any(
+            isinstance(each, jax.extend.core.Jaxpr) and uses_primitive(each, name) for each in inner
         ):
             return True
     return False

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from adagb2_jax.curvature import _secant
-from adagb2_jax.curvature.protocol import Model, Operator
+from adagb2_jax.curvature.protocol import Model, Operator, Packable
 from adagb2_jax.point import Point
 from adagb2_jax.settings import check_number
 from adagb2_jax.vectors import trees
@@ -36,7 +36,7 @@ def barzilai_borwein(*, same_batch: bool = False, max_curvature: float = 1e12) -
 
 
 @dataclasses.dataclass(frozen=True)
-class _BarzilaiBorwein:
+class _BarzilaiBorwein(Packable):
     same_batch: bool
     max_curvature: float
 
@@ -47,7 +47,8 @@ class _BarzilaiBorwein:
     def build(
         self, state: BarzilaiBorweinState, point: Point
     ) -> tuple[Operator, BarzilaiBorweinState]:
+        state = point.packing.pack_within(state)
         pair, secant = _secant.observe(state.secant, point, self.same_batch, self.max_curvature)
         sigma = jnp.where(pair.usable, trees.dot(pair.step, pair.change), state.sigma)
         operator = Operator(lambda v: (trees.scale(secant.weight * sigma, v), 0), pair.evaluations)
-        return operator, BarzilaiBorweinState(secant, sigma)
+        return operator, point.packing.unpack_within(BarzilaiBorweinState(secant, sigma))

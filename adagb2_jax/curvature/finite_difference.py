@@ -5,7 +5,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
-from adagb2_jax.curvature.protocol import Count, Model, Operator, Stateless
+from adagb2_jax.curvature.protocol import Count, Model, Operator, Packable, Stateless
 from adagb2_jax.point import Point
 from adagb2_jax.settings import check_number
 from adagb2_jax.vectors import control, trees
@@ -32,7 +32,7 @@ def finite_difference(*, relative_step: float | None = None) -> Model:
 
 
 @dataclasses.dataclass(frozen=True)
-class _FiniteDifference(Stateless):
+class _FiniteDifference(Stateless, Packable):
     relative_step: float | None
 
     def build(self, state: None, point: Point) -> tuple[Operator, None]:
@@ -47,7 +47,7 @@ class _FiniteDifference(Stateless):
         reach = trees.scale(relative_step, jax.tree.map(lambda x: jnp.maximum(jnp.abs(x), 1), x))
 
         def probe(step: Tree) -> Tree:
-            return trees.widen(gradient(point.box.move(point.params, step)), x)
+            return trees.widen(gradient(point.move(step)), x)
 
         def product(vector: Tree) -> tuple[Tree, Count]:
             # The longest h that moves no entry beyond its reach, or beyond its roomier side.

@@ -1,6 +1,7 @@
 """B_k = H_k, by automatic differentiation."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Literal
 
 import jax
@@ -10,13 +11,16 @@ from adagb2_jax.curvature.protocol import Model, Operator, Stateless
 from adagb2_jax.point import Point
 from adagb2_jax.vectors.trees import Tree
 
+# A smaller matrix stays in the cache, where transposing it is cheap.
+_WIDE_MATRIX = 2**18
+
 
 def hessian(*, mode: Literal["forward", "reverse"] = "forward") -> Model:
     """The exact Hessian of `value_fn`, known by its products. No matrix is formed.
 
     Args:
         mode: how the gradient is differentiated again. "reverse" passes through a
-            `jax.custom_vjp`, such as the one in `odeint`, and can be faster on wide dense layers.
+            `jax.custom_vjp`, such as the one in `odeint`.
             Only "forward" passes through the loop of `oracles.adaptive`.
     """
     if mode not in ("forward", "reverse"):
@@ -30,13 +34,32 @@ class _Hessian(Stateless):
 
     def build(self, state: None, point: Point) -> tuple[Operator, None]:
         gradient = jax.grad(point.value_fn("curvature.hessian()"))
-        # Either way, all products of one step share one pass through the loss.
+        # Either way, all products of one step share one pass through the loss, which counts.
         if self.mode == "forward":
             _, linear = _autodiff.linearize(gradient, point.params, "curvature.hessian()")
+            if any(map(_is_wide_matrix, jax.tree.leaves(point.params))):
+                linear = _transposed_if_possible(linear, point.params)
         else:
             _, pull_back = jax.vjp(gradient, point.params)
 
             def linear(vector: Tree) -> Tree:
                 return pull_back(vector)[0]
 
-        return _autodiff.as_operator(linear, point.params), state
+        return _autodiff.as_operator(linear, point.params)._replace(evaluations=1), state
+
+
+def _is_wide_matrix(leaf: jax.Array) -> bool:
+    return leaf.ndim > 1 and leaf.size >= _WIDE_MATRIX
+
+
+def _transposed_if_possible(linear: Callable[[Tree], Tree], at: Tree) -> Callable[[Tree], Tree]:
+    """The same symmetric map, in the order of reverse mode.
+
+    In forward mode a dense layer's product comes out transposed, and XLA copies it back.
+    """
+    try:
+        transposed = jax.linear_transpose(linear, at)
+        jax.eval_shape(transposed, at)
+    except (ValueError, NotImplementedError):  # A while_loop, or a primitive without a transpose.
+        return linear
+    return lambda vector: transposed(vector)[0]

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from adagb2_jax.curvature import _secant
-from adagb2_jax.curvature.protocol import Model, Operator
+from adagb2_jax.curvature.protocol import Model, Operator, Packable
 from adagb2_jax.point import Point
 from adagb2_jax.settings import check_count, check_number
 from adagb2_jax.vectors import control, stacks, trees
@@ -41,7 +41,7 @@ def lbfgs(*, memory_size: int = 10, same_batch: bool = False, max_curvature: flo
 
 
 @dataclasses.dataclass(frozen=True)
-class _Lbfgs:
+class _Lbfgs(Packable):
     memory_size: int
     same_batch: bool
     max_curvature: float
@@ -51,6 +51,7 @@ class _Lbfgs:
         return LbfgsState(_secant.init(params), steps, changes)
 
     def build(self, state: LbfgsState, point: Point) -> tuple[Operator, LbfgsState]:
+        state = point.packing.pack_within(state)
         pair, secant = _secant.observe(state.secant, point, self.same_batch, self.max_curvature)
         steps, changes = trees.select(
             pair.usable,
@@ -81,7 +82,8 @@ class _Lbfgs:
         def product(vector: Tree) -> tuple[Tree, int]:
             return trees.scale(secant.weight, multiply(vector, removed, self.memory_size)), 0
 
-        return Operator(product, pair.evaluations), LbfgsState(secant, steps, changes)
+        state = point.packing.unpack_within(LbfgsState(secant, steps, changes))
+        return Operator(product, pair.evaluations), state
 
 
 def _reciprocal(value: jax.Array) -> jax.Array:

@@ -44,3 +44,20 @@ class Stateless:
 
     def init(self, params: Tree) -> None:
         return None
+
+
+class Packable:
+    """Marks a model or a rule that takes a packed `Point`, and packs its own state to match."""
+
+
+def build_packed(model: Model, state: Any, point: Point) -> tuple[Operator, Any]:
+    """B_k on the trees of `point`. A model that is not `Packable` sees the user's tree."""
+    if isinstance(model, Packable):
+        return model.build(state, point)
+    operator, state = model.build(state, point.unpacked)
+
+    def product(vector: Tree) -> tuple[Tree, Count]:
+        image, evaluations = operator.product(point.packing.unpack(vector))
+        return point.packing.pack(image), evaluations
+
+    return operator._replace(product=product), state

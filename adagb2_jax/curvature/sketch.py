@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from adagb2_jax.curvature.hessian import hessian
-from adagb2_jax.curvature.protocol import Count, Model, Operator
+from adagb2_jax.curvature.protocol import Count, Model, Operator, Packable, build_packed
 from adagb2_jax.point import Point
 from adagb2_jax.settings import check_count
 from adagb2_jax.vectors import control, stacks, trees
@@ -38,7 +38,7 @@ def sketch(*, rank: int = 8, model: Model | None = None, seed: int = 0) -> Model
 
 
 @dataclasses.dataclass(frozen=True)
-class _Sketch:
+class _Sketch(Packable):
     rank: int
     model: Model
     seed: int
@@ -47,7 +47,7 @@ class _Sketch:
         return self.model.init(params)
 
     def build(self, state: Any, point: Point) -> tuple[Operator, Any]:
-        full, state = self.model.build(state, point)
+        full, state = build_packed(self.model, state, point)
 
         def multiply(vector: Tree) -> tuple[Tree, Count]:
             image, cost = full.product(vector)
@@ -87,10 +87,10 @@ class _Sketch:
     def _probes(self, point: Point) -> Tree:
         key = point.keyword("key")
         key = jax.random.fold_in(jax.random.key(self.seed) if key is None else key, point.count)
-        zeros = stacks.zeros(self.rank, point.params)
+        zeros = stacks.zeros(self.rank, point.unpacked.params)
         keys = optax.tree.split_key_like(key, zeros)
         noise = jax.tree.map(lambda z, k: z + jax.random.normal(k, z.shape, z.dtype), zeros, keys)
-        return jax.vmap(lambda vector: _movable(vector, point))(noise)
+        return jax.vmap(lambda vector: _movable(vector, point))(point.packing.pack(noise))
 
     def _orthonormalize(self, stack: Tree) -> Tree:
         """Gram-Schmidt, twice over. A vector that adds nothing new becomes zero."""

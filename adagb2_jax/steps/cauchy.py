@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from adagb2_jax.curvature.protocol import Stateless
+from adagb2_jax.curvature.protocol import Packable, Stateless
 from adagb2_jax.steps.subproblem import Rule, Subproblem, Work
 from adagb2_jax.vectors.trees import Tree
 
@@ -15,6 +15,6 @@ def cauchy() -> Rule:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Cauchy(Stateless):
+class _Cauchy(Stateless, Packable):
     def choose(self, state: None, problem: Subproblem) -> tuple[Tree, None, Work]:
         return problem.cauchy_step, state, Work()

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from adagb2_jax.box.rounding import at_least, clip
+from adagb2_jax.curvature.protocol import Packable
 from adagb2_jax.steps.subproblem import Rule, Subproblem, Work, check_admissibility_settings
 from adagb2_jax.vectors import trees
 from adagb2_jax.vectors.trees import Tree
@@ -63,7 +63,7 @@ def safeguard(
 
 
 @dataclasses.dataclass(frozen=True)
-class _Safeguard:
+class _Safeguard(Packable):
     optimizer: optax.GradientTransformation
     radius_factor: float
     decrease_fraction: float
@@ -76,29 +76,30 @@ class _Safeguard:
     def choose(
         self, state: SafeguardState, problem: Subproblem
     ) -> tuple[Tree, SafeguardState, Work]:
-        point = problem.point
-        # An infinite gradient against a bound would stay in the optimizer's moments for good.
-        grads = jax.tree.map(
-            lambda g, moving: jnp.where(jnp.isinf(g), moving, g), point.grads, problem.gradient
-        )
-        # optax's own optimizers mix their integer counts with floats.
-        with jax.numpy_dtype_promotion("standard"):
-            proposal, inner = optax.with_extra_args_support(self.optimizer).update(
-                grads, state.inner, trees.widen(point.params), **point.keywords
-            )
-        proposal = trees.widen(proposal, point.params)
-        step, share, work = problem.make_admissible(
-            proposal, self.radius_factor, self.decrease_fraction
-        )
-        overreach = jax.tree.map(
-            lambda p, down, up, reach: at_least(jnp.abs(clip(p, down, up)) - reach, 0),
-            proposal,
-            *point.box.room(point.params),
-            trees.scale(self.radius_factor, problem.radius),
-        )
+        proposal, inner = propose(self.optimizer, state.inner, problem)
+        admitted = problem.admit(proposal, self.radius_factor, self.decrease_fraction)
         state = SafeguardState(
             inner,
-            state.num_clipped + (trees.total(overreach) > 0).astype(jnp.int32),
-            state.num_blended + (share > 0).astype(jnp.int32),
+            state.num_clipped + admitted.was_clipped.astype(jnp.int32),
+            state.num_blended + (admitted.share > 0).astype(jnp.int32),
         )
-        return step, state, work
+        return admitted.step, state, admitted.work
+
+
+def propose(
+    optimizer: optax.GradientTransformation, state: optax.OptState, problem: Subproblem
+) -> tuple[Tree, optax.OptState]:
+    """The step of `optimizer`, which sees the user's tree, in the trees of `problem`."""
+    point, user = problem.point, problem.point.unpacked
+    # An infinite gradient would stay in the optimizer's moments for good.
+    grads = jax.tree.map(
+        lambda g, moving: jnp.where(jnp.isinf(g), moving, g),
+        user.grads,
+        point.packing.unpack(problem.gradient),
+    )
+    # optax's own optimizers mix their integer counts with floats.
+    with jax.numpy_dtype_promotion("standard"):
+        proposal, state = optax.with_extra_args_support(optimizer).update(
+            grads, state, trees.widen(user.params), **user.keywords
+        )
+    return point.packing.pack(trees.widen(proposal, user.params)), state

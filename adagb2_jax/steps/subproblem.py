@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from adagb2_jax.box.rounding import at_least, at_most, clip
 from adagb2_jax.curvature.protocol import Count, Operator
 from adagb2_jax.point import Point
 from adagb2_jax.settings import check_number
 from adagb2_jax.vectors import trees
+from adagb2_jax.vectors.entries import at_least, at_most, clip
 from adagb2_jax.vectors.trees import Tree
 
 
@@ -28,6 +28,20 @@ class Work(NamedTuple):
 
     def plus(self, other: "Work") -> "Work":
         return Work(self.products + other.products, self.evaluations + other.evaluations)
+
+
+class Admitted(NamedTuple):
+    """A proposal made admissible.
+
+    Attributes:
+        share: that of s^Q in the step; 0 if clipping sufficed.
+        was_clipped: whether kappa_s Delta cut some entry shorter than the bounds alone would have.
+    """
+
+    step: Tree
+    share: jax.Array
+    was_clipped: jax.Array
+    work: Work
 
 
 @dataclasses.dataclass(frozen=True)
@@ -135,25 +149,45 @@ class Subproblem:
         Returns:
             The step, the share of s^Q in it (0 if clipping sufficed), and the cost: one product.
         """
+        admitted = self.admit(proposal, radius_factor, decrease_fraction)
+        return admitted.step, admitted.share, admitted.work
+
+    def admit(
+        self, proposal: Tree, radius_factor: ArrayLike, decrease_fraction: ArrayLike
+    ) -> Admitted:
+        """`make_admissible`, with all of its sums taken in one pass over the parameters."""
+        feasible = self.point.box.clip_step(self.point.params, trees.widen(proposal, self.gradient))
+        reach = trees.scale(radius_factor, self.radius)
         clipped = jax.tree.map(
-            lambda p, low, high, safe: jnp.where(jnp.isnan(p), safe, clip(p, low, high)),
-            trees.widen(proposal, self.point.params),
-            *self.limits(radius_factor),
+            lambda p, r, safe: jnp.where(jnp.isnan(p), safe, clip(p, -r, r)),
+            feasible,
+            reach,
             self.cauchy_step,
         )
         product, work = self.product(clipped)
-        value = self.value(clipped, product)
+        overreach = jax.tree.map(lambda p, r: at_least(jnp.abs(p) - r, 0), feasible, reach)
+        if self._operator is None:
+            value, cauchy_value, cut = trees.totals(
+                trees.multiply(clipped, self.gradient),
+                trees.multiply(self.cauchy_step, self.gradient),
+                overreach,
+            )
+            bend = jnp.zeros_like(value)
+        else:
+            way, turn = trees.add_scaled(
+                (self.cauchy_step, self.cauchy_product), -1, (clipped, product)
+            )
+            value, twice_bend, cut = trees.totals(
+                trees.multiply(clipped, trees.add_scaled(self.gradient, 0.5, product)),
+                trees.multiply(way, turn),
+                overreach,
+            )
+            cauchy_value, bend = self.cauchy_value, twice_bend / 2
         # Along the line, m - tau m(s^Q) = excess + (...) t + bend t^2, which is <= 0 at t = 1.
-        excess = value - jnp.asarray(decrease_fraction, value.dtype) * self.cauchy_value
-        bend = jnp.zeros_like(value)
-        if self._operator is not None:
-            way = trees.add_scaled(self.cauchy_step, -1, clipped)
-            bend = trees.dot(way, trees.add_scaled(self.cauchy_product, -1, product)) / 2
-        share = jnp.where(
-            excess <= 0, 0, _first_root(excess, self.cauchy_value - value - bend, bend)
-        )
+        excess = value - jnp.asarray(decrease_fraction, value.dtype) * cauchy_value
+        share = jnp.where(excess <= 0, 0, _first_root(excess, cauchy_value - value - bend, bend))
         step = trees.add_scaled(trees.scale(1 - share, clipped), share, self.cauchy_step)
-        return step, share, work
+        return Admitted(step, share, cut > 0, work)
 
 
 @runtime_checkable

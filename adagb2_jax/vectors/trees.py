@@ -15,6 +15,7 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
 Tree = Any
+_LONGEST_ROW = 1024
 
 
 def dtype_of(leaf: ArrayLike) -> np.dtype:
@@ -36,6 +37,13 @@ def scalar_dtype(tree: Tree) -> np.dtype:
 def resolution(tree: Tree) -> float:
     """The machine epsilon of the coarsest leaf."""
     return max((float(jnp.finfo(dtype_of(x)).eps) for x in jax.tree.leaves(tree)), default=0.0)
+
+
+def may_be_split(leaf: Any) -> bool:
+    """Whether `leaf` may be sharded. Under `jit`, only explicit mesh axes can rule that out."""
+    sharding = jax.typeof(leaf).sharding
+    meshes = [mesh for mesh in (sharding.mesh, jax.sharding.get_abstract_mesh()) if mesh.size > 1]
+    return any(sharding.spec) or not all(mesh.are_all_axes_explicit for mesh in meshes)
 
 
 def same_structure(a: Tree, b: Tree) -> bool:
@@ -62,8 +70,37 @@ def total(tree: Tree) -> jax.Array:
     return sum((jnp.sum(x).astype(dtype) for x in jax.tree.leaves(tree)), jnp.zeros((), dtype))
 
 
+def totals(*terms: Tree) -> list[jax.Array]:
+    """The `total` of each of several like trees, in one pass that stores none of them."""
+
+    def sums(leaves: Any, axes: range) -> Any:
+        zeros = tuple(np.zeros((), leaf.dtype) for leaf in leaves)
+        return jax.lax.reduce(tuple(leaves), zeros, add, tuple(axes))
+
+    def on_leaves(*leaves: jax.Array) -> Any:
+        size, rank = leaves[0].size, leaves[0].ndim
+        if any(map(may_be_split, leaves)):
+            return [jnp.sum(leaf) for leaf in leaves]
+        # XLA adds these terms one by one, so a long sum goes by rows to keep its accuracy.
+        if rank <= 1:
+            width = max(w for w in range(1, _LONGEST_ROW + 1) if size % w == 0)
+            leaves, rank = tuple(leaf.reshape(size // width, width) for leaf in leaves), 2
+        return sums(sums(leaves, range(rank - 1, rank)), range(rank - 1))
+
+    rows = [on_leaves(*leaves) for leaves in zip(*map(jax.tree.leaves, terms), strict=True)]
+    return [total([row[index] for row in rows]) for index in range(len(terms))]
+
+
+def add(a: Tree, b: Tree) -> Tree:
+    return jax.tree.map(jnp.add, a, b)
+
+
+def multiply(a: Tree, b: Tree) -> Tree:
+    return jax.tree.map(jnp.multiply, a, b)
+
+
 def dot(a: Tree, b: Tree) -> jax.Array:
-    return total(jax.tree.map(jnp.multiply, a, b))
+    return total(multiply(a, b))
 
 
 def norm(tree: Tree) -> jax.Array:

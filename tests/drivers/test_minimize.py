@@ -96,7 +96,7 @@ def test_evaluations_are_counted_as_they_happen():
 def test_running_out_of_steps_is_no_success():
     result = ab.minimize(support.rosenbrock, [-1.2, 1], optimizer=CAUCHY, max_steps=5)
     assert (result.success, result.status, result.num_steps) == (False, ab.Status.MAX_STEPS, 5)
-    assert result.num_evaluations == 11
+    assert result.num_evaluations == 1 + 5 * 3  # A gradient, a pass for B, and a product.
     assert "raise max_steps" in result.message
     np.testing.assert_allclose(result.value, support.rosenbrock(result.x), rtol=1e-6)
 

@@ -49,7 +49,7 @@ def test_curves_follow_the_paper(x64):
     np.testing.assert_allclose(
         runs.mean("criticality"), np.linalg.norm(directions, axis=1), atol=1e-12
     )
-    np.testing.assert_array_equal(runs.mean("evaluations"), 1 + 2 * runs.steps)
+    np.testing.assert_array_equal(runs.mean("evaluations"), 1 + 3 * runs.steps)
     assert np.all((runs.status == ab.Status.MAX_STEPS) & (runs.num_steps == 20))
 
 

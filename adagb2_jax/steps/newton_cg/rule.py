@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from adagb2_jax.contract import Trial
+from adagb2_jax.curvature.protocol import Packable
 from adagb2_jax.settings import check_count
 from adagb2_jax.steps.newton_cg import projected_cg, trials
 from adagb2_jax.steps.newton_cg.preconditioner import Preconditioner
@@ -95,7 +96,7 @@ def newton_cg(
 
 
 @dataclasses.dataclass(frozen=True)
-class _NewtonCg:
+class _NewtonCg(Packable):
     radius_factor: float
     decrease_fraction: float
     check_values: bool
@@ -123,7 +124,8 @@ class _NewtonCg:
         )
 
     def choose(self, state: NewtonCgState, problem: Subproblem) -> tuple[Tree, NewtonCgState, Work]:
-        gradient_norm = trees.norm(problem.gradient)
+        packing = problem.point.packing
+        state, gradient_norm = packing.pack_within(state), trees.norm(problem.gradient)
         is_first = state.first_gradient_norm == 0
         state = state._replace(
             first_gradient_norm=jnp.where(is_first, gradient_norm, state.first_gradient_norm)
@@ -137,7 +139,7 @@ class _NewtonCg:
             last_prediction=-problem.value(step, product),
             preconditioner=None if memory is None else memory.remember(step, product),
         )
-        return step, state, work
+        return step, packing.unpack_within(state), work
 
     def _unchecked_step(self, state: NewtonCgState, problem: Subproblem) -> _Outcome:
         radius = _judge_last_step(state, problem, is_noisy=False)
