@@ -2,8 +2,10 @@
 
 from adagb2_jax import curvature, former_modules, oracles, steps, theory
 from adagb2_jax.box import by_path, criticality, project
-from adagb2_jax.drivers.minimize import Result, minimize
+from adagb2_jax.drivers.least_squares import Fit, least_squares
+from adagb2_jax.drivers.minimize import minimize
 from adagb2_jax.drivers.monte_carlo import Runs, monte_carlo
+from adagb2_jax.drivers.result import Result
 from adagb2_jax.drivers.status import Status
 from adagb2_jax.optimizer import Adagb2State, adagb2
 
@@ -13,6 +15,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Adagb2State",
+    "Fit",
     "Result",
     "Runs",
     "Status",
@@ -20,6 +23,7 @@ __all__ = [
     "by_path",
     "criticality",
     "curvature",
+    "least_squares",
     "minimize",
     "monte_carlo",
     "oracles",

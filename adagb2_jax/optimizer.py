@@ -178,8 +178,8 @@ def last_trial(state: optax.OptState) -> Trial | None:
     """The next point and its evaluation, if the step rule reports them and nothing comes after."""
     while type(state) is tuple and state:
         state = state[-1]  # The last member of a chain.
-    is_reported = isinstance(state, Adagb2State) and isinstance(state.step, Reporter)
-    return state.step.last_trial() if is_reported else None
+    state = state.step if isinstance(state, Adagb2State) else state
+    return state.last_trial() if isinstance(state, Reporter) else None
 
 
 def _checked_point(

@@ -15,6 +15,7 @@ PINNED = pathlib.Path(__file__).parent / "fixtures" / "public_interface.txt"
 # The documented members of the classes that users receive or implement.
 MEMBERS = {
     "Result": "message",
+    "Fit": "covariance standard_errors",
     "Runs": "mean quantile",
     "Status": "message",
     "Model": "init build",

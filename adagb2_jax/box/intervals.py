@@ -10,13 +10,16 @@ from adagb2_jax.box import rounding
 from adagb2_jax.vectors import trees
 from adagb2_jax.vectors.checks import is_concrete
 
+# NumPy handles a bound of up to this size: outside jit, each JAX operation is compiled anew.
+LARGEST_ON_HOST = 2**14
+
 
 def interval(lower: Any, upper: Any, leaf: Any, name: str) -> tuple[Any, Any]:
     """The bounds of `leaf`, in its working dtype and rounded inward to its own dtype."""
     if lower is None and upper is None:
         return None, None
     dtype = trees.dtype_of(leaf)
-    low, high = _as_array(lower, "lower", leaf, name), _as_array(upper, "upper", leaf, name)
+    low, high = as_array(lower, "lower", leaf, name), as_array(upper, "upper", leaf, name)
     may_pin = not (_has_own_dtype(lower) or _has_own_dtype(upper))
 
     inner = None
@@ -27,17 +30,22 @@ def interval(lower: Any, upper: Any, leaf: Any, name: str) -> tuple[Any, Any]:
         feasible = (inner[0] <= inner[1]) & (inner[0] < np.inf) & (inner[1] > -np.inf)
         if not np.all(feasible):
             raise ValueError(_explain_empty(*on_host, feasible, name, dtype))
-    # JAX arrays stay on their devices, with their sharding.
-    if inner is None or any(isinstance(b, jax.Array) and b.ndim for b in (low, high)):
+    if inner is None or _stays_on_device(low) or _stays_on_device(high):
         inner = _round_inward(low, high, dtype, may_pin, jnp)
     return None if lower is None else inner[0], None if upper is None else inner[1]
+
+
+def _stays_on_device(bound: Any) -> bool:
+    return isinstance(bound, jax.Array) and (
+        bound.size > LARGEST_ON_HOST or trees.is_known_to_be_split(bound)
+    )
 
 
 def _has_own_dtype(bound: Any) -> bool:
     return hasattr(bound, "dtype") and not getattr(bound, "weak_type", False)
 
 
-def _as_array(bound: Any, side: str, leaf: Any, name: str) -> Any:
+def as_array(bound: Any, side: str, leaf: Any, name: str) -> Any:
     """`bound` as a float array of rank 0 or the leaf's rank, with the value that JAX would see."""
     is_bare_number = not (_has_own_dtype(bound) or isinstance(bound, list | tuple))
     missing = -np.inf if side == "lower" else np.inf

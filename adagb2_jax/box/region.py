@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -77,8 +78,10 @@ class Box:
 
     def packed(self, packing: Packing) -> "Box":
         """The same box around packed parameters."""
-        sides = (self.lower, _NO_LOWER), (self.upper, _NO_UPPER)
-        return Box(*(packing.join(b, functools.partial(_join, missing=m)) for b, m in sides))
+        return Box(
+            join_entries(packing, self.lower, _NO_LOWER),
+            join_entries(packing, self.upper, _NO_UPPER),
+        )
 
     def project(self, params: Tree) -> Tree:
         def on_leaf(x: jax.Array, low: Any, high: Any) -> jax.Array:
@@ -131,7 +134,7 @@ class Box:
             # The literal P(x - g) - x loses a small g beside a large x.
             return _nan_if_empty(jnp.clip(-g, low - x, high - x), low, high)
 
-        return trees.norm(self._map(direction, params, trees.widen(grads, params)))
+        return trees.wide_norm(self._map(direction, params, trees.widen(grads, params)))
 
     def is_empty(self) -> jax.Array:
         """Whether some traced bound is NaN or inverted."""
@@ -191,6 +194,11 @@ def _nan_if_empty(value: jax.Array, low: Any, high: Any) -> jax.Array:
     return value
 
 
+def join_entries(packing: Packing, side: Tree, missing: float) -> Tree:
+    """Packs a tree that is like a side of a `Box`, with `missing` where a leaf has None."""
+    return packing.join(side, functools.partial(_join, missing=missing))
+
+
 def _join(bounds: list[Any], shapes: list[tuple[int, ...]], missing: float) -> Any:
     """One bound for a pack. Where all of its leaves share a number, that number will do."""
     given = [bound for bound in bounds if bound is not None]
@@ -199,6 +207,7 @@ def _join(bounds: list[Any], shapes: list[tuple[int, ...]], missing: float) -> A
     bounds = [np.asarray(missing, given[0].dtype) if b is None else b for b in bounds]
     if all(isinstance(b, np.ndarray) and b.ndim == 0 and b == bounds[0] for b in bounds):
         return bounds[0]
-    return jax.lax.concatenate(
-        [jnp.broadcast_to(b, shape).ravel() for b, shape in zip(bounds, shapes, strict=True)], 0
-    )
+    is_small = sum(map(math.prod, shapes)) <= intervals.LARGEST_ON_HOST
+    xp = np if is_small and all(isinstance(b, np.ndarray) for b in bounds) else jnp
+    parts = [xp.broadcast_to(b, shape).ravel() for b, shape in zip(bounds, shapes, strict=True)]
+    return xp.concatenate(parts)

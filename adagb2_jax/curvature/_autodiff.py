@@ -46,6 +46,15 @@ def linearize(function: Callable[[Tree], Tree], at: Tree, needed_by: str) -> tup
     return value, linear
 
 
+def has_forward_derivative(function: Callable[[Tree], Tree], at: Tree) -> bool:
+    """Whether `jax.jvp` passes through `function`. JAX refuses with errors of several types."""
+    try:
+        jaxpr = jax.make_jaxpr(lambda x: jax.jvp(function, (x,), (x,)))(at).jaxpr
+    except (TypeError, ValueError, NotImplementedError, RuntimeError):
+        return False
+    return not uses_primitive(jaxpr, "custom_lin")
+
+
 def uses_primitive(jaxpr: Any, name: str) -> bool:
     for equation in jaxpr.eqns:
         settings = jax.tree.leaves(list(equation.params.values()))

@@ -4,6 +4,7 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from adagb2_jax.curvature.protocol import Count, Model, Operator, Packable, Stateless
 from adagb2_jax.point import Point
@@ -36,39 +37,46 @@ class _FiniteDifference(Stateless, Packable):
     relative_step: float | None
 
     def build(self, state: None, point: Point) -> tuple[Operator, None]:
-        needed_by = "curvature.finite_difference()"
-        gradient = jax.grad(point.value_fn(needed_by))
-        base, base_cost = point.loss_gradient(needed_by)
-        x = trees.widen(point.params)
-        down, up = point.box.room(x)
-        relative_step = self.relative_step
-        if relative_step is None:
-            relative_step = trees.resolution(point.params) ** 0.5
-        reach = trees.scale(relative_step, jax.tree.map(lambda x: jnp.maximum(jnp.abs(x), 1), x))
+        floor = optax.tree.ones_like(point.grads)
+        return differences_around(point, self.relative_step, floor), state
 
-        def probe(step: Tree) -> Tree:
-            return trees.widen(gradient(point.move(step)), x)
 
-        def product(vector: Tree) -> tuple[Tree, Count]:
-            # The longest h that moves no entry beyond its reach, or beyond its roomier side.
-            rates = jax.tree.map(
-                lambda v, r, low, high: jnp.where(
-                    v == 0, 0, jnp.abs(v) / jnp.minimum(r, jnp.maximum(high, -low))
-                ),
-                vector, reach, down, up,
-            )  # fmt: skip
-            rate = trees.largest(rates)
-            step = trees.scale(jnp.where(rate > 0, 1 / rate, 0), vector)
-            backward = jax.tree.map(
-                lambda s, low, high: jnp.where(
-                    ((s < low) & (high > -low)) | ((s > high) & (-low > high)), -s, 0
-                ),
-                step, down, up,
-            )  # fmt: skip
-            ahead = probe(jax.tree.map(jnp.add, step, backward))
-            needs_two = trees.largest(backward) > 0
-            behind = control.cond(needs_two, lambda: probe(backward), lambda: base, ahead)
-            difference = trees.add_scaled(ahead, -1, behind)
-            return trees.scale(rate, difference), 1 + needs_two.astype(jnp.int32)
+def differences_around(point: Point, relative_step: float | None, floor: Tree) -> Operator:
+    """The operator, with each entry's reach measured by the greater of |x| and `floor`."""
+    needed_by = "curvature.finite_difference()"
+    gradient = jax.grad(point.value_fn(needed_by))
+    base, base_cost = point.loss_gradient(needed_by)
+    x = trees.widen(point.params)
+    down, up = point.box.room(x)
+    if relative_step is None:
+        relative_step = trees.resolution(point.params) ** 0.5
+    reach = trees.scale(
+        relative_step, jax.tree.map(lambda x, f: jnp.maximum(jnp.abs(x), f), x, floor)
+    )
 
-        return Operator(product, evaluations=base_cost), state
+    def probe(step: Tree) -> Tree:
+        return trees.widen(gradient(point.move(step)), x)
+
+    def product(vector: Tree) -> tuple[Tree, Count]:
+        # The longest h that moves no entry beyond its reach, or beyond its roomier side.
+        rates = jax.tree.map(
+            lambda v, r, low, high: jnp.where(
+                v == 0, 0, jnp.abs(v) / jnp.minimum(r, jnp.maximum(high, -low))
+            ),
+            vector, reach, down, up,
+        )  # fmt: skip
+        rate = trees.largest(rates)
+        step = trees.scale(jnp.where(rate > 0, 1 / rate, 0), vector)
+        backward = jax.tree.map(
+            lambda s, low, high: jnp.where(
+                ((s < low) & (high > -low)) | ((s > high) & (-low > high)), -s, 0
+            ),
+            step, down, up,
+        )  # fmt: skip
+        ahead = probe(jax.tree.map(jnp.add, step, backward))
+        needs_two = trees.largest(backward) > 0
+        behind = control.cond(needs_two, lambda: probe(backward), lambda: base, ahead)
+        difference = trees.add_scaled(ahead, -1, behind)
+        return trees.scale(rate, difference), 1 + needs_two.astype(jnp.int32)
+
+    return Operator(product, evaluations=base_cost)

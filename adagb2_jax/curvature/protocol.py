@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
+import jax.numpy as jnp
 
 from adagb2_jax.point import Point
 from adagb2_jax.vectors.trees import Tree
@@ -24,6 +25,17 @@ class Operator(NamedTuple):
     product: Callable[[Tree], tuple[Tree, Count]]
     evaluations: Count = 0
     products: Count = 0
+
+    def product_at_bounds(self, vector: Tree) -> tuple[Tree, Count]:
+        """`product`, for a B_k that may be infinite at a bound, as the Hessian of x^1.5 is at 0.
+
+        That does not spoil the product while the entry stays there.
+        """
+        image, evaluations = self.product(vector)
+        image = jax.tree.map(
+            lambda b, v: jnp.where((v == 0) & ~jnp.isfinite(b), 0, b), image, vector
+        )
+        return image, evaluations
 
 
 @runtime_checkable

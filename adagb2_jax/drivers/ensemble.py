@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from adagb2_jax.drivers import loop
+from adagb2_jax.drivers.arguments import Static, as_start
 from adagb2_jax.drivers.placement import Placement, layout_of, to_devices, to_host
-from adagb2_jax.drivers.problem import Problem, Static, as_start
+from adagb2_jax.drivers.problem import Problem
 from adagb2_jax.oracles.protocol import Function, wrap_key
 from adagb2_jax.vectors.trees import Tree
 
@@ -138,7 +139,7 @@ def _start(
         key = wrap_key(key_data)
         start_key, run_key = jax.random.split(jax.random.fold_in(key, seed))
         point = as_start(x0.content(start_key)) if isinstance(x0, Static) else x0
-        return loop.start(problem, point, run_key)
+        return loop.start(problem, problem.optimizer(), point, run_key)
 
     seeds = placement.split_seeds(jnp.asarray(first, jnp.int32) + jnp.arange(size, dtype=jnp.int32))
     runs = placement.split_seeds(jax.vmap(start_seed)(seeds))
@@ -157,7 +158,7 @@ def _advance(
     placement: Placement,
 ) -> tuple[loop.Run, Records]:
     """Steps `begin` to `end`. These are traced, so every stretch runs the same compiled code."""
-    step_all = jax.vmap(functools.partial(loop.advance, problem))
+    step_all = jax.vmap(functools.partial(loop.advance, problem, problem.optimizer()))
 
     def block(index: jax.Array, carry: tuple[loop.Run, Records]) -> tuple[loop.Run, Records]:
         runs, records = carry

@@ -1,6 +1,7 @@
 """One run and one iteration of it, shared by the drivers."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,16 @@ from adagb2_jax.optimizer import Adagb2State, last_trial
 from adagb2_jax.oracles.protocol import Draw, wrap_key
 from adagb2_jax.vectors import trees
 from adagb2_jax.vectors.trees import Tree
+
+
+class Optimizer(Protocol):
+    """An optax transformation that takes keywords."""
+
+    @property
+    def init(self) -> Callable[..., Any]: ...
+
+    @property
+    def update(self) -> Callable[..., Any]: ...
 
 
 class Run(NamedTuple):
@@ -47,16 +58,18 @@ class Run(NamedTuple):
         return jax.random.fold_in(wrap_key(self.key_data), index)
 
 
-def start(problem: Problem, x0: Tree, key: jax.Array) -> Run:
+def start(problem: Problem, optimizer: Optimizer, x0: Tree, key: jax.Array) -> Run:
     """Step 0, and the first evaluation."""
     x = problem.box.project(x0)
-    value, grads, draw = sample(problem, problem.oracle.init(x), x, jax.random.fold_in(key, 0))
+    value, grads, draw = problem.sample(
+        problem.oracle.init(problem.packing.unpack(x)), x, jax.random.fold_in(key, 0)
+    )
     run = Run(
         x=x,
         value=value,
         grads=grads,
         criticality=problem.box.criticality(x, grads),
-        opt_state=problem.optimizer().init(x),
+        opt_state=optimizer.init(x),
         draw=draw,
         key_data=jax.random.key_data(key),
         num_steps=jnp.zeros((), jnp.int32),
@@ -67,9 +80,9 @@ def start(problem: Problem, x0: Tree, key: jax.Array) -> Run:
     return run.stop_if(~(jnp.isfinite(value) & jnp.isfinite(run.criticality)), Status.NOT_FINITE)
 
 
-def advance(problem: Problem, run: Run, goal: Goal | None = None) -> Run:
+def advance(problem: Problem, optimizer: Optimizer, run: Run, goal: Goal | None = None) -> Run:
     """Steps 1 to 3, and the evaluation at the new point. A stopped run keeps its point."""
-    updates, opt_state = problem.optimizer().update(
+    updates, opt_state = optimizer.update(
         run.grads, run.opt_state, run.x, **_keywords(problem, run, goal)
     )
     trial = last_trial(opt_state) if problem.is_deterministic else None
@@ -77,7 +90,7 @@ def advance(problem: Problem, run: Run, goal: Goal | None = None) -> Run:
         # Projecting changes nothing after adagb2, and makes any other optimizer a projected one.
         x = problem.box.project(optax.apply_updates(run.x, updates))
         x = trees.select(run.is_running, x, run.x)
-        value, grads, draw = sample(problem, run.draw, x, run.key(run.draw.count))
+        value, grads, draw = problem.sample(run.draw, x, run.key(run.draw.count))
         cost = 1
     else:
         x, value, grads = trees.cast_like(tuple(trial), (run.x, run.value, run.grads))
@@ -101,15 +114,22 @@ def advance(problem: Problem, run: Run, goal: Goal | None = None) -> Run:
     ).stop_if(~moves, Status.NOT_FINITE)
 
 
-def sample(problem: Problem, draw: Draw, x: Tree, key: jax.Array) -> tuple[jax.Array, Tree, Draw]:
-    value, grads, draw = problem.oracle.sample(
-        draw, x, key, *problem.args, lower=problem.box.lower, upper=problem.box.upper
+def jump(problem: Problem, run: Run, x: Tree) -> Run:
+    """Moves a run to a point that no optimizer chose. It counts as a step."""
+    value, grads, draw = problem.sample(run.draw, x, run.key(run.draw.count))
+    return run._replace(
+        x=x,
+        value=value,
+        grads=grads,
+        criticality=problem.box.criticality(x, grads),
+        draw=draw,
+        num_steps=run.num_steps + 1,
+        num_evaluations=run.num_evaluations + 1,
     )
-    return jnp.asarray(value, trees.scalar_dtype((x, value))), grads, draw
 
 
 def _keywords(problem: Problem, run: Run, goal: Goal | None) -> dict[str, Any]:
-    loss = problem.oracle.value_fn(run.draw, run.x, *problem.args)
+    loss = problem.value_fn(run.draw, run.x)
 
     # optax's line searches refuse any keyword of `update` that value_fn does not name.
     def value_fn(params: Tree, driver_request: Request | None = None) -> jax.Array:

@@ -13,10 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 import tqdm
 
+from adagb2_jax.drivers.arguments import Static, as_start
 from adagb2_jax.drivers.checkpoint import Checkpoint
 from adagb2_jax.drivers.ensemble import BUILT_IN_CURVES, Ensemble, Progress
 from adagb2_jax.drivers.placement import Placement, to_host
-from adagb2_jax.drivers.problem import OptimizerFactory, Problem, Static, as_start
+from adagb2_jax.drivers.problem import OptimizerFactory, Problem
 from adagb2_jax.optimizer import adagb2
 from adagb2_jax.oracles.protocol import Oracle, as_key, as_oracle
 from adagb2_jax.settings import check_callable, check_count
@@ -132,7 +133,7 @@ def monte_carlo(
             x0 = Static(x0)
             like = jax.eval_shape(lambda: as_start(x0.content(jax.random.key(0))))
         else:
-            x0 = like = as_start(placement.adopt(x0))
+            x0 = like = placement.adopt(as_start(x0))
         lower, upper, args = placement.adopt((lower, upper, args))
         optimizer = adagb2 if optimizer is None else optimizer
         problem = Problem.of(as_oracle(fun, takes_key=True), like, lower, upper, args, optimizer)

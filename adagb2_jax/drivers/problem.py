@@ -1,9 +1,6 @@
 """A user's problem in the form that a compiled loop takes: arrays apart from all else."""
 
 import dataclasses
-import functools
-import inspect
-import numbers
 from collections.abc import Callable
 from typing import Any
 
@@ -13,68 +10,50 @@ import numpy as np
 import optax
 
 from adagb2_jax.box import Box
+from adagb2_jax.box.region import join_entries
+from adagb2_jax.drivers.arguments import Static, as_argument
+from adagb2_jax.drivers.scaling import given_scale
+from adagb2_jax.drivers.second_order import Hessian, SecondOrder
 from adagb2_jax.optimizer import Adagb2State
-from adagb2_jax.oracles.protocol import Function, Oracle
+from adagb2_jax.oracles.protocol import Draw, Function, Oracle
 from adagb2_jax.settings import check_callable
-from adagb2_jax.vectors.checks import check_real_floats
+from adagb2_jax.vectors import trees
+from adagb2_jax.vectors.packing import Flattening, Packing
 from adagb2_jax.vectors.trees import Tree
 
 OptimizerFactory = Callable[..., optax.GradientTransformation]
 
 
-@jax.tree_util.register_static
-class Static:
-    """Carries any object through `jit`, which compiles again only for one that differs.
-
-    A `functools.partial` is compared by its contents, since callers build a new one at each call.
-    """
-
-    def __init__(self, content: Any, may_change: bool = False) -> None:
-        self.content = content
-        self._identity = object() if may_change else _identity(content)
-
-    def __hash__(self) -> int:
-        return hash(self._identity)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Static) and self._identity == other._identity
-
-
-def _identity(content: Any) -> Any:
-    if isinstance(content, functools.partial):
-        return _identity((content.func, content.args, tuple(sorted(content.keywords.items()))))
-    if isinstance(content, Function):
-        return _identity((content.fun, content.takes_key))
-    if type(content) is tuple:
-        return tuple(map(_identity, content))
-    try:
-        hash(content)
-    except TypeError:
-        return object, id(content)
-    return type(content), content
-
-
-def _as_argument(leaf: Any) -> Any:
-    if isinstance(leaf, jax.Array | np.ndarray | np.generic | numbers.Number):
-        return leaf
-    # An object that is not hashed by its contents may have been changed since the last call.
-    is_value = type(leaf).__hash__ not in (None, object.__hash__) or inspect.isfunction(leaf)
-    return Static(leaf, may_change=not is_value)
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """The objective, the box and the optimizer. Bounds and data are leaves, never constants."""
+    """The objective, the box and the optimizer. Bounds and data are leaves, never constants.
+
+    Attributes:
+        box: around the packed variables.
+        scale: what the caller has said of their scales.
+        packing: takes the user's tree to those variables.
+    """
 
     box: Box
+    scale: Tree
     _oracle: Static
     _optimizer: Static
     _args: tuple[Any, ...]
+    _oracles_box: Box
+    packing: Packing = dataclasses.field(default=Packing(), metadata={"static": True})
+    second_order: SecondOrder = dataclasses.field(default=Hessian(), metadata={"static": True})
 
     @classmethod
     def of(
-        cls, oracle: Oracle, params: Tree, lower: Any, upper: Any, args: Any, optimizer: Any
+        cls,
+        oracle: Oracle,
+        params: Tree,
+        lower: Any,
+        upper: Any,
+        args: Any,
+        optimizer: Any,
+        scale: Any = None,
     ) -> "Problem":
         if not isinstance(args, tuple | list):
             raise TypeError(
@@ -83,15 +62,55 @@ class Problem:
             )
         if isinstance(optimizer, optax.GradientTransformation):
             _refuse_ready_adagb2(optimizer, params)
-        else:
+        elif optimizer is not None:
             check_callable("optimizer", optimizer, "called as optimizer(lower=..., upper=...)")
         if {"lower", "upper"} & set(getattr(optimizer, "keywords", ())):
             raise ValueError(
                 "optimizer has bounds of its own, which the driver's would replace. Give lower "
                 "and upper to the driver alone."
             )
-        args = jax.tree.map(_as_argument, tuple(args))
-        return cls(Box.around(params, lower, upper), Static(oracle), Static(optimizer), args)
+        args = jax.tree.map(as_argument, tuple(args))
+        box = Box.around(params, lower, upper)
+        # A plain function has no use for the bounds, and each leaf is an argument of every call.
+        oracles_box = Box(None, None) if isinstance(oracle, Function) else box
+        scale = given_scale(scale, params)
+        return cls(box, scale, Static(oracle), Static(optimizer), args, oracles_box)
+
+    def with_objective(self, objective: Any, first_argument: Any) -> "Problem":
+        """For a loss that is its own `SecondOrder`, and takes one more argument."""
+        oracle, args = Static(Function(objective, takes_key=False)), (first_argument, *self._args)
+        return dataclasses.replace(self, _oracle=oracle, _args=args, second_order=objective)
+
+    def packed(self, params: Tree) -> "Problem":
+        partners = params, self.box.lower, self.box.upper, self.scale
+        return self._with(Packing.of(params, *partners, is_split=trees.may_be_split))
+
+    def flattened(self, params: Tree) -> "Problem":
+        return self._with(Flattening.whole(params))
+
+    def _with(self, packing: Packing) -> "Problem":
+        scale = join_entries(packing, self.scale, np.inf)
+        return dataclasses.replace(self, box=self.box.packed(packing), scale=scale, packing=packing)
+
+    def sample(self, draw: Draw, x: Tree, key: jax.Array) -> tuple[jax.Array, Tree, Draw]:
+        bounds = self._oracles_box
+        value, grads, draw = self.oracle.sample(
+            draw, self.packing.unpack(x), key, *self.args, lower=bounds.lower, upper=bounds.upper
+        )
+        return jnp.asarray(value, trees.scalar_dtype((x, value))), self.packing.pack(grads), draw
+
+    def value_fn(self, draw: Draw, x: Tree) -> Callable[[Tree], jax.Array]:
+        """The loss of the sample that was drawn at `x`."""
+        loss = self.oracle.value_fn(draw, self.packing.unpack(x), *self.args)
+        return lambda other: loss(self.packing.unpack(other))
+
+    @property
+    def arrays(self) -> list[Any]:
+        return jax.tree.leaves(self)
+
+    @property
+    def has_default_optimizer(self) -> bool:
+        return self._optimizer.content is None
 
     @property
     def oracle(self) -> Oracle:
@@ -119,32 +138,6 @@ class Problem:
                 f"returned {type(made).__name__}. Try functools.partial(ab.adagb2, 0.1)."
             )
         return optax.with_extra_args_support(made)
-
-
-def as_start(x0: Any) -> Tree:
-    """`x0` as a tree of float arrays. Sequences of Python numbers become arrays, as in SciPy."""
-
-    def is_numbers(node: Any) -> bool:
-        return (
-            type(node) in (list, tuple)
-            and bool(node)
-            and all(isinstance(entry, numbers.Number) or is_numbers(entry) for entry in node)
-        )
-
-    def as_floats(leaf: Any) -> Any:
-        if not (is_numbers(leaf) or isinstance(leaf, numbers.Number) or hasattr(leaf, "dtype")):
-            return leaf
-        leaf = jnp.asarray(leaf)
-        # Naming the dtype drops the weak type, which a loop's carry could not keep.
-        return jnp.asarray(leaf, leaf.dtype if jnp.issubdtype(leaf.dtype, jnp.inexact) else float)
-
-    params = jax.tree.map(as_floats, x0, is_leaf=is_numbers)
-    check_real_floats(params, "x0")
-    if not jax.tree.leaves(params):
-        raise ValueError(
-            f"x0 holds no variable: {x0!r}. Give a number, an array or a tree of them."
-        )
-    return params
 
 
 def find_states(state: optax.OptState, kind: type) -> list[Any]:

@@ -12,6 +12,7 @@ class Status(enum.IntEnum):
     STALLED = 3
     NOT_FINITE = 4
     INVALID_BOUNDS = 5
+    PLATEAU = 6
 
     @property
     def message(self) -> str:
@@ -20,19 +21,28 @@ class Status(enum.IntEnum):
 
 
 _MESSAGES = {
-    Status.CONVERGED: "The criticality measure is at most tol.",
+    Status.CONVERGED: (
+        "The step that remains is negligible, or the decrease that remains is below the loss's "
+        "rounding. If tol was given, the criticality measure is at most tol."
+    ),
     Status.MAX_STEPS: (
-        "All the allowed steps were taken, which is how a sound monte_carlo run ends. If minimize "
-        "says so, tol was not met: raise max_steps or tol, or start again from result.x."
+        "All the allowed steps were taken, which is how a sound monte_carlo run ends. A solve that "
+        "says so has not converged: raise max_steps, or start again from result.x."
     ),
     Status.MAX_EVALUATIONS: (
-        "The evaluations ran out before tol was met. Raise max_evaluations or tol, or rescale the "
-        "variables to similar sizes."
+        "The evaluations ran out before the solve had converged. Raise max_evaluations, or start "
+        "again from result.x."
     ),
     Status.STALLED: (
-        "The steps no longer change x, and tol is not met. Usually the gradient is down to its "
-        "rounding error: raise tol, or use float64. Otherwise check that the loss is smooth, "
-        "and that the gradient's square does not overflow."
+        "The steps no longer lower the loss, yet its gradient says that they should. The likely "
+        "cause is a kink, as from abs, max or relu, and x need not be the minimum: smooth the loss "
+        "to find out. Otherwise a tol that you gave is below the gradient's rounding error, or an "
+        "optimizer that you gave takes steps too short for the size of x."
+    ),
+    Status.PLATEAU: (
+        "x is on a plateau: the loss does not determine some variable here, as when a rate has "
+        "grown too large to matter or an amplitude is 0. A lower point may lie elsewhere. Start "
+        "nearer to it, tighten that variable's bounds, or fix it with lower == upper."
     ),
     Status.NOT_FINITE: (
         "The loss, its gradient or the step was not finite. x is the last point where they were, "

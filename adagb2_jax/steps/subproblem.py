@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from adagb2_jax.box import Box
+from adagb2_jax.curvature.dense import MatrixProduct
 from adagb2_jax.curvature.protocol import Count, Operator
 from adagb2_jax.point import Point
 from adagb2_jax.settings import check_number
@@ -112,6 +114,27 @@ class Subproblem:
             _operator=operator,
         )
 
+    @classmethod
+    def without_cauchy_point(cls, gradient: Tree, operator: Operator) -> "Subproblem":
+        """A bare model with s^Q = 0, for a caller that only wants it minimized."""
+        zeros, zero = trees.working_zeros(gradient), jnp.zeros((), trees.scalar_dtype(gradient))
+        unbounded = jax.tree.map(lambda _: None, zeros)
+        point = Point(zeros, gradient, Box(unbounded, unbounded), jnp.int32(0), {})
+        fell_back = jnp.array(False)
+        return cls(
+            point, gradient, zeros, zero + 1, zeros, zeros, zero, fell_back, False, Work(), operator
+        )
+
+    def matrix(self) -> tuple[jax.Array, Work]:
+        """B_k, for parameters that are one vector, and its cost. What is not finite becomes 0."""
+        if self._operator is not None and isinstance(self._operator.product, MatrixProduct):
+            matrix, work = self._operator.product.matrix, Work()
+        else:
+            matrix, costs = jax.vmap(self.product)(jnp.diag(jnp.ones_like(self.gradient)))
+            work = Work(*(jnp.sum(cost, dtype=jnp.int32) for cost in costs))
+        is_sound = jnp.isfinite(matrix) & jnp.isfinite(matrix.T) & ~self.fell_back
+        return jnp.where(is_sound, matrix, 0), work
+
     def product(self, vector: Tree) -> tuple[Tree, Work]:
         """B_k times `vector`, and its cost."""
         product, work = _multiply(self._operator, vector)
@@ -211,12 +234,7 @@ def check_admissibility_settings(radius_factor: Any, decrease_fraction: Any) -> 
 def _multiply(operator: Operator | None, vector: Tree) -> tuple[Tree, Work]:
     if operator is None:
         return trees.working_zeros(vector), Work()
-    product, evaluations = operator.product(vector)
-    # A Hessian can be infinite at a bound, as that of x^1.5 is at 0. That must not spoil the
-    # product while the entry stays there.
-    product = jax.tree.map(
-        lambda b, v: jnp.where((v == 0) & ~jnp.isfinite(b), 0, b), product, vector
-    )
+    product, evaluations = operator.product_at_bounds(vector)
     return product, Work(1, evaluations)
 
 

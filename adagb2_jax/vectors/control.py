@@ -4,8 +4,9 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 
-from adagb2_jax.vectors.trees import Tree, select, total
+from adagb2_jax.vectors.trees import Tree, dtype_of, select, total
 
 Carry = TypeVar("Carry")
 
@@ -18,7 +19,8 @@ def varying_like(tree: Tree, anchor: Tree) -> Tree:
     """
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return tree
-    return select(total(anchor) == 0, tree, tree)
+    floats = [x for x in jax.tree.leaves(anchor) if jnp.issubdtype(dtype_of(x), jnp.number)]
+    return select(total(floats) == 0, tree, tree)
 
 
 def while_loop(
@@ -43,3 +45,15 @@ def cond(
     return jax.lax.cond(
         condition, lambda: varying_like(if_true(), anchor), lambda: varying_like(if_false(), anchor)
     )
+
+
+def once_if(
+    condition: jax.Array, change: Callable[[Carry], Carry], carry: Carry, anchor: Tree
+) -> Carry:
+    """`change(carry)` if the condition holds. Under `vmap` it runs only if some lane needs it."""
+    return while_loop(
+        lambda pair: pair[0],
+        lambda pair: (jnp.array(False), change(pair[1])),
+        (condition, carry),
+        anchor,
+    )[1]

@@ -55,6 +55,10 @@ class Packing:
     def is_identity(self) -> bool:
         return self.structure is None
 
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
     def pack(self, tree: Tree) -> Tree:
         """Leading axes beyond a leaf's own, as in a stack, are kept."""
 
@@ -84,11 +88,14 @@ class Packing:
             if len(group) == 1:
                 leaves[group[0]] = array
                 continue
-            # The derivative of a split is one concatenation. Slices would each need a padded sum.
-            sizes = [math.prod(self.shapes[index]) for index in group]
-            for index, part in zip(group, jax.lax.split(array, sizes, array.ndim - 1), strict=True):
-                leaves[index] = part.reshape((*array.shape[:-1], *self.shapes[index]))
+            leaves.update(zip(group, self._split(array, group), strict=True))
         return self.structure.unflatten(leaves[index] for index in range(len(leaves)))
+
+    def _split(self, vector: jax.Array, group: tuple[int, ...]) -> list[jax.Array]:
+        # The derivative of a split is one concatenation. Slices would each need a padded sum.
+        shapes = [self.shapes[index] for index in group]
+        parts = jax.lax.split(vector, list(map(math.prod, shapes)), vector.ndim - 1)
+        return [p.reshape((*vector.shape[:-1], *s)) for p, s in zip(parts, shapes, strict=True)]
 
     def pack_within(self, state: Any) -> Any:
         """Packs each part of `state`, a nest of named tuples, that is shaped like the tree."""
@@ -110,6 +117,21 @@ class Packing:
         return jax.tree.map(
             lambda v: self.unpack(v) if is_packed(v) else v, state, is_leaf=is_packed
         )
+
+
+class Flattening(Packing):
+    """All leaves, which have one dtype, as a single bare vector."""
+
+    @classmethod
+    def whole(cls, tree: Tree) -> "Flattening":
+        leaves, structure = _flatten(tree)
+        return cls(structure, tuple(map(jnp.shape, leaves)), (tuple(range(len(leaves))),))
+
+    def join(self, tree: Tree, join_group: Callable[[list[Any], list[Any]], Any]) -> Tree:
+        return join_group(self.structure.flatten_up_to(tree), list(self.shapes))
+
+    def unpack(self, packed: Tree) -> Tree:
+        return self.structure.unflatten(self._split(packed, self.groups[0]))
 
 
 def _concatenate(parts: list[jax.Array]) -> jax.Array:

@@ -46,6 +46,12 @@ def may_be_split(leaf: Any) -> bool:
     return any(sharding.spec) or not all(mesh.are_all_axes_explicit for mesh in meshes)
 
 
+def is_known_to_be_split(leaf: Any) -> bool:
+    if isinstance(leaf, jax.core.Tracer):
+        return any(jax.typeof(leaf).sharding.spec)
+    return isinstance(leaf, jax.Array) and not leaf.sharding.is_fully_replicated
+
+
 def same_structure(a: Tree, b: Tree) -> bool:
     structures: list[Any] = [jax.tree.structure(a), jax.tree.structure(b)]
     return structures[0] == structures[1]
@@ -107,6 +113,16 @@ def norm(tree: Tree) -> jax.Array:
     return jnp.sqrt(dot(tree, tree))
 
 
+def wide_norm(tree: Tree) -> jax.Array:
+    """`norm`, at the cost of one more pass, for entries whose squares overflow or underflow."""
+    info, top = jnp.finfo(scalar_dtype(tree)), largest(tree)
+    # A power of two, so that nothing is rounded.
+    shift = 2.0 ** (info.maxexp * 3 // 4)
+    factor = jnp.where(top > shift**0.5, 1 / shift, jnp.where(top < shift**-0.5, shift, 1))
+    factor = factor.astype(top.dtype)
+    return norm(jax.tree.map(lambda x: factor * x.astype(top.dtype), tree)) / factor
+
+
 def is_acute(ab: jax.Array, aa: jax.Array | float, bb: jax.Array) -> jax.Array:
     """Whether vectors with these inner products are finite, and clearly at less than 90 degrees."""
     least_cosine = float(jnp.finfo(ab.dtype).eps) ** 0.75
@@ -123,6 +139,10 @@ def largest(tree: Tree) -> jax.Array:
 def every(tree: Tree) -> jax.Array:
     """Whether every entry of a boolean tree is true."""
     return functools.reduce(jnp.logical_and, map(jnp.all, jax.tree.leaves(tree)), jnp.array(True))
+
+
+def some(tree: Tree) -> jax.Array:
+    return ~every(jax.tree.map(jnp.logical_not, tree))
 
 
 def scale(factor: ArrayLike, tree: Tree) -> Tree:

@@ -80,13 +80,18 @@ def network_loss(layers: list[jax.Array], batch: Any) -> jax.Array:
     return optax.softmax_cross_entropy_with_integer_labels(signal @ layers[-1], labels).mean()
 
 
-def trainer(tx: Any, loss: Callable[..., jax.Array], params: Any, *inputs: Any) -> Stepper:
+def trainer(
+    tx: Any, loss: Callable[..., jax.Array], params: Any, *inputs: Any, clip: bool = False
+) -> Stepper:
+    tx = optax.with_extra_args_support(tx)
+
     def step(params: Any, state: Any, *inputs: Any) -> tuple[Any, Any]:
         def value_fn(params: Any) -> jax.Array:
             return loss(params, *inputs)
 
         updates, state = tx.update(jax.grad(value_fn)(params), state, params, value_fn=value_fn)
-        return optax.apply_updates(params, updates), state
+        params = optax.apply_updates(params, updates)
+        return optax.tree.clip(params, -BOUND, BOUND) if clip else params, state
 
     return Stepper(step, params, tx.init(params), *inputs)
 

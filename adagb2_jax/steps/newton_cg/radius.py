@@ -11,12 +11,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from adagb2_jax.steps import agreement
 from adagb2_jax.vectors import trees
 
-_POOR, _GOOD = 0.25, 0.75
-_SHRINK, _GROW = 0.25, 2.0
-# A model that is exact to three digits, by the loss's own values, can be trusted much further.
-_NEARLY_EXACT, _LEAP = 1e-3, 100.0
 _ACCURATE, _CONVINCING_STREAK, _TOLERATED_SETBACKS = 0.15, 3, 8
 
 
@@ -46,7 +43,7 @@ class Radius(NamedTuple):
         unbiased verdict on the step's length, and is more often negative once noise dominates.
         """
         streak = jnp.where(jnp.abs(ratio - 1) < _ACCURATE, self.streak + 1, 0)
-        setbacks = jnp.where(ratio > _GOOD, self.setbacks, self.setbacks + 1)
+        setbacks = jnp.where(ratio > agreement.GOOD, self.setbacks, self.setbacks + 1)
         setbacks = jnp.where(streak >= _CONVINCING_STREAK, 0, setbacks)
 
         gain = jnp.sqrt(
@@ -58,19 +55,6 @@ class Radius(NamedTuple):
         size = jnp.where(
             is_noisy | (setbacks > _TOLERATED_SETBACKS),
             gentle,
-            _classical(self.size, length, ratio, _GROW),
+            agreement.classical_radius(self.size, length, ratio),
         )
         return trees.select(length > 0, Radius(size, setbacks, streak), self)
-
-
-def after_trial(size: jax.Array, length: jax.Array, ratio: jax.Array) -> jax.Array:
-    """The radius after a step whose decrease was measured. NaN counts as poor."""
-    grow = jnp.where(jnp.abs(ratio - 1) < _NEARLY_EXACT, _LEAP, _GROW)
-    return jnp.where(length > 0, _classical(size, length, ratio, grow), size)
-
-
-def _classical(
-    size: jax.Array, length: jax.Array, ratio: jax.Array, grow: jax.Array | float
-) -> jax.Array:
-    grown = jnp.where(ratio > _GOOD, jnp.maximum(size, grow * length), size)
-    return jnp.where(ratio >= _POOR, grown, _SHRINK * length)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from adagb2_jax.contract import Trial
 from adagb2_jax.curvature.protocol import Packable
 from adagb2_jax.settings import check_count
+from adagb2_jax.steps import agreement
 from adagb2_jax.steps.newton_cg import projected_cg, trials
 from adagb2_jax.steps.newton_cg.preconditioner import Preconditioner
 from adagb2_jax.steps.newton_cg.radius import Radius
@@ -232,7 +233,7 @@ class _NewtonCg(Packable):
 def _judge_last_step(
     state: NewtonCgState, problem: Subproblem, is_noisy: jax.Array | bool
 ) -> Radius:
-    slope = trials.slope_along(state.last_step, problem.point.grads)
+    slope = agreement.slope_along(state.last_step, problem.point.grads)
     # The trapezoidal rule, which is exact on a quadratic.
     ratio = -(state.last_slope + slope) / (2 * state.last_prediction)
     length = trees.largest(state.last_step)

@@ -7,13 +7,10 @@ import jax
 import jax.numpy as jnp
 
 from adagb2_jax.contract import Trial
-from adagb2_jax.steps.newton_cg.radius import after_trial
+from adagb2_jax.steps import agreement
 from adagb2_jax.steps.subproblem import Subproblem
 from adagb2_jax.vectors import control, trees
 from adagb2_jax.vectors.trees import Tree
-
-# The least ratio of actual to predicted decrease.
-_ACCEPTABLE = 1e-4
 
 
 class Attempt(NamedTuple):
@@ -25,11 +22,6 @@ class Attempt(NamedTuple):
     radius: jax.Array
     accepted: jax.Array
     evaluations: jax.Array
-
-
-def slope_along(step: Tree, gradient: Tree) -> jax.Array:
-    """g's over the entries that move, since g may be infinite at one that rests on a bound."""
-    return trees.dot(step, jax.tree.map(lambda s, g: jnp.where(s == 0, 0, g), step, gradient))
 
 
 def backtrack(
@@ -47,7 +39,6 @@ def backtrack(
     slope, curvature = trees.dot(problem.gradient, step), trees.dot(step, product)
     length, cauchy_length = trees.largest(step), trees.largest(problem.cauchy_step)
     least_fraction = problem.least_cauchy_fraction(decrease_fraction)
-    eps = trees.resolution(x)
 
     def attempt(last: Attempt) -> Attempt:
         own = jnp.where(last.evaluations == 0, 1, last.radius / length)
@@ -67,16 +58,10 @@ def backtrack(
         params = box.move(x, s)
         new_loss, gradient = jax.value_and_grad(loss_fn)(params)
         trial = Trial(params, new_loss.astype(loss.dtype), trees.widen(gradient))
-        # Near a solution the change of the loss drowns in its rounding, long before the gradient.
-        is_tiny = trees.every(
-            jax.tree.map(lambda s, x: jnp.abs(s) <= eps**0.5 * jnp.abs(x), s, trees.widen(x))
+        by_values, by_gradients, is_blurred = agreement.ratios(
+            s, predicted, Trial(x, loss, problem.gradient), trial
         )
-        rounding = eps * jnp.abs(loss)
-        is_blurred = is_tiny | (
-            (predicted <= 100 * rounding) & (trial.loss - loss <= 1e3 * rounding)
-        )
-        by_gradients = -slope_along(s, jax.tree.map(jnp.add, problem.gradient, trial.gradient)) / 2
-        ratio = jnp.where(is_blurred, by_gradients, loss - trial.loss) / predicted
+        ratio = jnp.where(is_blurred, by_gradients, by_values)
         is_finite = jnp.isfinite(trial.loss) & jnp.isfinite(box.criticality(params, gradient))
         ratio = jnp.where(is_finite, ratio, jnp.nan)
 
@@ -85,8 +70,8 @@ def backtrack(
             own=own,
             cauchy=cauchy,
             trial=trial,
-            radius=after_trial(last.radius, trees.largest(s), ratio),
-            accepted=(ratio >= _ACCEPTABLE) | is_last | ~(predicted > 0),
+            radius=agreement.next_radius(last.radius, trees.largest(s), ratio),
+            accepted=(ratio >= agreement.ACCEPTABLE) | is_last | ~(predicted > 0),
             evaluations=last.evaluations + 1,
         )
 

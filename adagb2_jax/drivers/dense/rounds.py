@@ -1,0 +1,125 @@
+"""A solve for few variables: a dense search, an inspection if its end is in doubt, and so on."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from adagb2_jax.contract import Trial
+from adagb2_jax.drivers import inspection, scaling
+from adagb2_jax.drivers.compilation import compiled, is_staged
+from adagb2_jax.drivers.dense.search import History, Outcome, search
+from adagb2_jax.drivers.problem import Problem
+from adagb2_jax.drivers.result import Result
+from adagb2_jax.drivers.status import Status
+from adagb2_jax.drivers.stopping import Limits
+from adagb2_jax.vectors import control, trees
+from adagb2_jax.vectors.checks import is_concrete
+from adagb2_jax.vectors.trees import Tree
+
+_RESUME = -1
+
+
+def solve(problem: Problem, x0: Tree, limits: Limits) -> Result:
+    """`problem` is flattened. Outside `jit`, the inspection is compiled only if it is needed."""
+    if is_staged() or not all(map(is_concrete, jax.tree.leaves((problem, x0, limits)))):
+        return _solve_in_one_program(problem, x0, limits)
+    result, outcome = _search(problem, x0, _no_history(problem, x0), limits)
+    if not is_concrete(outcome.status):  # The loss closes over a value that is being transformed.
+        return _solve_in_one_program(problem, x0, limits)
+    while outcome.is_doubtful:
+        result, outcome = _inspect(problem, x0, outcome, limits)
+        if int(outcome.status) == _RESUME:
+            result, outcome = _search(problem, result.x, outcome.history, limits)
+    return result
+
+
+@compiled
+def _solve_in_one_program(problem: Problem, x0: Tree, limits: Limits) -> Result:
+    anchor = x0, problem.arrays
+
+    def search_and_inspect(last: Outcome) -> Outcome:
+        outcome = search(problem, last.at.params, last.history, limits)
+        # Under vmap a branch would run for every lane, and a loop runs only if some lane needs it.
+        return control.while_loop(
+            lambda outcome: outcome.is_doubtful,
+            lambda outcome: _inspected(problem, x0, outcome, limits),
+            outcome,
+            anchor,
+        )
+
+    x = problem.packing.pack(x0)
+    zero = jnp.zeros((), x.dtype)
+    start = Outcome(
+        Trial(x, zero, x), zero, jnp.int32(_RESUME), jnp.array(False), _no_history(problem, x0)
+    )
+    end = control.while_loop(lambda last: last.status == _RESUME, search_and_inspect, start, anchor)
+    return _result(problem, end)
+
+
+@compiled
+def _search(problem: Problem, x: Tree, history: History, limits: Limits) -> tuple[Result, Outcome]:
+    outcome = search(problem, problem.packing.pack(x), history, limits)
+    return _result(problem, outcome), outcome
+
+
+@compiled
+def _inspect(
+    problem: Problem, x0: Tree, outcome: Outcome, limits: Limits
+) -> tuple[Result, Outcome]:
+    outcome = _inspected(problem, x0, outcome, limits)
+    return _result(problem, outcome), outcome
+
+
+def _inspected(problem: Problem, x0: Tree, outcome: Outcome, limits: Limits) -> Outcome:
+    at, history = outcome.at, outcome.history
+    start = problem.box.project(problem.packing.pack(x0))
+    site = inspection.Site(problem, *at, start, history.greatest, problem.oracle.init(x0))
+    is_stuck = outcome.status == Status.STALLED.value
+    # The search that follows an escape must be able to pay for its first evaluation.
+    spare = limits.max_evaluations - history.num_evaluations - (1 + start.size)
+    found = inspection.inspect(
+        site,
+        limits,
+        jnp.where(outcome.is_doubtful, spare, 0),
+        scale=scaling.or_else(site.sizes, 1),
+        decrease_so_far=jnp.zeros_like(at.loss),
+        wants_step=is_stuck,
+        may_stop=outcome.is_doubtful,
+        is_stuck=is_stuck,
+    )
+    resumes = found.has_fallen & (history.num_steps < limits.max_steps)
+    status = jnp.int32(Status.CONVERGED.value)
+    for reason, holds in {
+        Status.STALLED.value: is_stuck & ~found.is_below_rounding,
+        Status.PLATEAU.value: found.is_plateau & ~limits.is_absolute,
+        Status.MAX_EVALUATIONS.value: ~found.is_complete & ~limits.is_absolute,
+        Status.MAX_STEPS.value: found.has_fallen,
+        _RESUME: resumes,
+    }.items():
+        status = jnp.where(holds, reason, status)
+    return outcome._replace(
+        at=at._replace(params=jnp.where(resumes, found.lower, at.params)),
+        status=status,
+        is_doubtful=jnp.array(False),
+        history=history._replace(
+            num_steps=history.num_steps + resumes.astype(jnp.int32),
+            num_evaluations=history.num_evaluations + found.evaluations,
+        ),
+    )
+
+
+def _no_history(problem: Problem, x0: Tree) -> History:
+    greatest = np.zeros(problem.packing.size, trees.scalar_dtype(x0))
+    return History(greatest, np.int32(0), np.int32(0))  # type: ignore[arg-type]
+
+
+def _result(problem: Problem, outcome: Outcome) -> Result:
+    return Result(
+        x=problem.packing.unpack(outcome.at.params),
+        value=outcome.at.loss,
+        criticality=outcome.criticality,
+        success=outcome.status == Status.CONVERGED.value,
+        status=outcome.status,
+        num_steps=outcome.history.num_steps,
+        num_evaluations=outcome.history.num_evaluations,
+    )

@@ -1,0 +1,142 @@
+"""One call that fits."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+
+from adagb2_jax.drivers.arguments import Static, as_start
+from adagb2_jax.drivers.least_squares import covariance
+from adagb2_jax.drivers.least_squares.misfit import LOSSES, Misfit
+from adagb2_jax.drivers.problem import Problem
+from adagb2_jax.drivers.result import Result
+from adagb2_jax.drivers.solve import solve
+from adagb2_jax.drivers.stopping import Limits
+from adagb2_jax.oracles.protocol import Function
+from adagb2_jax.settings import check_callable, check_number
+from adagb2_jax.vectors.checks import is_concrete
+from adagb2_jax.vectors.trees import Tree
+
+_MOST_FOR_DENSE, _MOST_FOR_COVARIANCE = 64, 1024
+
+
+@jax.tree_util.register_pytree_node_class
+class Fit(Result):
+    """What `least_squares` found: a `Result`, and the parameters' errors.
+
+    An error is NaN for a parameter that is fixed or on a bound, and for all if the fit has failed.
+    It is infinite for one that the data do not determine. Rows and columns of the covariance are
+    marked likewise.
+    """
+
+    _errors: tuple[jax.Array, Tree] | None = None
+
+    @property
+    def covariance(self) -> jax.Array:
+        """A matrix over the parameters, in the order of `jax.flatten_util.ravel_pytree`."""
+        return self._known_errors()[0]
+
+    @property
+    def standard_errors(self) -> Tree:
+        """The square roots of the covariance's diagonal, as a tree like `x`."""
+        return self._known_errors()[1]
+
+    def _known_errors(self) -> tuple[jax.Array, Tree]:
+        if self._errors is None:
+            raise ValueError(
+                f"This fit has no errors: they take a dense matrix, which is formed for at most "
+                f"{_MOST_FOR_COVARIANCE} parameters. For more, fit resampled data under jax.vmap."
+            )
+        return self._errors
+
+    def _replace(self, **changes: Any) -> "Fit":
+        return self.tree_unflatten(None, (*Result(*self)._replace(**changes), self._errors))
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
+        return (*self, self._errors), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: tuple[Any, ...]) -> "Fit":
+        fit = cls(*children[:-1])
+        fit._errors = children[-1]
+        return fit
+
+
+def least_squares(
+    residuals: Callable[..., Tree],
+    x0: Any,
+    *,
+    lower: Any = None,
+    upper: Any = None,
+    args: tuple[Any, ...] = (),
+    loss: str = "linear",
+    f_scale: float = 1.0,
+    absolute_sigma: bool = False,
+    scale: Any = None,
+    tol: float | None = None,
+    max_steps: int = 10_000,
+    max_evaluations: int = 100_000,
+) -> Fit:
+    """Minimizes half the sum of the squared residuals over a box. It works under `jit` and `vmap`.
+
+    This is `minimize` with the Gauss-Newton matrix J'J in place of the Hessian. Up to 64 parameters
+    that matrix is formed; beyond, only its products are. `residuals` is only ever evaluated inside
+    the box.
+
+    The covariance is (J'J)^-1 over the parameters that are strictly inside the box, times the
+    residuals' variance 2 value / (residuals - those parameters). Under `jit` it costs nothing
+    unless it is used.
+
+    Args:
+        residuals: `residuals(params, *args)` returns an array, or any tree of arrays.
+        x0: the start, as for `minimize`.
+        lower: as for `adagb2`. `lower == upper` fixes a parameter.
+        upper: as for `adagb2`.
+        args: further arguments of `residuals`, such as the data.
+        loss: "linear", or a robust one: "huber", "soft_l1" or "cauchy". As in SciPy, the value is
+            then f_scale^2 sum(rho((r / f_scale)^2)) / 2.
+        f_scale: the size of residual at which a robust loss begins to discount it.
+        absolute_sigma: whether the residuals are already divided by their known errors. If so, the
+            covariance is not scaled by their variance.
+        scale: as for `minimize`.
+        tol: as for `minimize`.
+        max_steps: the most steps.
+        max_evaluations: the most evaluations. A Jacobian counts one for each parameter.
+
+    Example:
+        >>> import jax.numpy as jnp, adagb2_jax as ab
+        >>> t, y = jnp.arange(4.0), jnp.array([8.1, 3.9, 2.1, 0.9])
+        >>> decay = lambda p, t, y: p["height"] * jnp.exp(-p["rate"] * t) - y
+        >>> fit = ab.least_squares(decay, {"height": 1, "rate": 1}, lower=0, args=(t, y))
+        >>> print(f"{fit.x['rate']:.2f} +- {fit.standard_errors['rate']:.2f}", fit.success)
+        0.71 +- 0.02 True
+    """
+    check_callable("residuals", residuals, "(params, *args)")
+    if not isinstance(loss, str) or loss not in LOSSES:
+        raise ValueError(f"loss must be one of {', '.join(map(repr, LOSSES))}; got {loss!r}.")
+    check_number("f_scale", f_scale, above=0)
+    x0 = as_start(x0)
+    limits = Limits.of(x0, False, tol, max_steps, max_evaluations)
+    problem = Problem.of(Function(residuals, takes_key=False), x0, lower, upper, args, None, scale)
+    misfit = Misfit(Static(residuals), loss, _surely_free(problem, x0))
+    problem = problem.with_objective(misfit, f_scale)
+    result = solve(problem, x0, None, limits, _MOST_FOR_DENSE)
+    errors = None
+    if optax.tree.size(x0) <= _MOST_FOR_COVARIANCE:
+        errors = covariance.estimate(problem, result, np.asarray(bool(absolute_sigma)))
+    return Fit.tree_unflatten(None, (*result, errors))
+
+
+def _surely_free(problem: Problem, x0: Tree) -> int:
+    """The parameters that are known not to be fixed. Traced bounds cannot be read."""
+
+    def on_leaf(x: Any, low: Any, high: Any) -> int:
+        if low is None or high is None:
+            return int(x.size)
+        if not (is_concrete(low) and is_concrete(high)):
+            return 0
+        return int(np.sum(np.broadcast_to(np.asarray(low) < np.asarray(high), x.shape)))
+
+    return sum(jax.tree.leaves(jax.tree.map(on_leaf, x0, problem.box.lower, problem.box.upper)))

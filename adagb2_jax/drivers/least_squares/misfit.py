@@ -1,0 +1,134 @@
+"""The loss of a fit, and its Gauss-Newton matrix."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from adagb2_jax import curvature
+from adagb2_jax.curvature import _autodiff
+from adagb2_jax.drivers.arguments import Static
+from adagb2_jax.drivers.problem import Problem
+from adagb2_jax.vectors import trees
+from adagb2_jax.vectors.checks import leaf_name
+from adagb2_jax.vectors.trees import Tree
+
+# In entries. Beyond this, J'J is put together from products, a column at a time.
+LARGEST_JACOBIAN = 2**24
+# A robust loss is straight or concave far out. This share of its secant's curvature is kept there.
+_LEAST_BEND = 0.01
+
+# For z = (r / f_scale)^2: rho(z) as SciPy has it, rho'(z), and rho'(z) + 2 z rho''(z).
+LOSSES: dict[str, Callable[[jax.Array], tuple[Any, Any, Any]]] = {
+    "linear": lambda z: (z, 1, 1),
+    "huber": lambda z: (
+        jnp.where(z <= 1, z, 2 * jnp.sqrt(jnp.where(z <= 1, 1, z)) - 1),
+        jax.lax.rsqrt(jnp.maximum(z, 1)),
+        (z <= 1).astype(z.dtype),
+    ),
+    "soft_l1": lambda z: (2 * z / (jnp.sqrt(1 + z) + 1), (1 + z) ** -0.5, (1 + z) ** -1.5),
+    "cauchy": lambda z: (jnp.log1p(z), 1 / (1 + z), (1 - z) / (1 + z) / (1 + z)),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Misfit:
+    """Half the sum of rho, as a function of `(params, f_scale, *args)`."""
+
+    residuals: Static
+    loss: str
+    num_free: int
+    is_exact: bool = False
+
+    def __call__(self, params: Tree, f_scale: jax.Array, *args: Any) -> jax.Array:
+        return self.weigh(self.vector(params, *args), f_scale)[0]
+
+    def vector(self, params: Tree, *args: Any) -> jax.Array:
+        """All residuals, end to end."""
+        found = jax.tree.leaves_with_path(self.residuals.content(params, *args))
+        for path, leaf in found:
+            is_number = hasattr(leaf, "dtype") or isinstance(leaf, int | float | complex)
+            kind = trees.dtype_of(leaf) if is_number else type(leaf).__name__
+            if not (is_number and jnp.issubdtype(kind, jnp.floating)):
+                raise TypeError(
+                    f"{leaf_name(path, 'residuals(...)')} has type {kind}, but residuals must be "
+                    "real floating-point numbers. For complex ones, return (r.real, r.imag)."
+                )
+        dtype = trees.scalar_dtype(params)
+        parts = [jnp.ravel(leaf).astype(dtype) for _, leaf in found]
+        size = sum(part.size for part in parts)
+        if size < max(self.num_free, 1):
+            raise ValueError(
+                f"residuals(...) returned {size} residuals, too few to determine {self.num_free} "
+                "free parameters. Return one for each data point, not their sum. Or else fix some "
+                "parameters with lower == upper, or add residuals that pull them toward a guess."
+            )
+        return jnp.concatenate(parts)
+
+    def weigh(
+        self, r: jax.Array, f_scale: jax.Array, least_bend: float = _LEAST_BEND
+    ) -> tuple[jax.Array, jax.Array, Any]:
+        """The loss, and its first and second derivative by each residual."""
+        if self.loss == "linear":
+            return jnp.sum(r * r) / 2, r, 1
+        f_scale = jnp.asarray(f_scale, r.dtype)
+        rho, slope, bend = LOSSES[self.loss]((r / f_scale) ** 2)
+        return f_scale**2 * jnp.sum(rho) / 2, slope * r, jnp.maximum(bend, least_bend * slope)
+
+    def linearized(
+        self, problem: Problem, x: Tree
+    ) -> tuple[jax.Array, Callable[[Tree], jax.Array]]:
+        def vector(x: Tree) -> jax.Array:
+            return self.vector(problem.packing.unpack(x), *problem.args[1:])
+
+        return _autodiff.linearize(vector, x, "least_squares")
+
+    def expand(
+        self, problem: Problem, x: jax.Array, scale: jax.Array
+    ) -> tuple[jax.Array, jax.Array, jax.Array]:
+        r, push = self.linearized(problem, x)
+        value, pull, bend = self.weigh(r, problem.args[0])
+        if x.size * r.size > LARGEST_JACOBIAN:
+            gradient = jax.linear_transpose(push, x)(pull)[0] * scale
+            return value, gradient, gram_by_products(push, bend, scale)
+        columns = jax.vmap(push)(jnp.diag(scale))
+        bent = columns * jnp.atleast_2d(jnp.asarray(bend, r.dtype))
+        return value, _matmul(columns, pull), _matmul(bent, columns.T)
+
+    def model(
+        self, problem: Problem, unscale: Callable[[Tree], Tree], unit: jax.Array
+    ) -> curvature.Model:
+        return _GaussNewton(self, problem, unscale, unit)
+
+
+def _matmul(left: jax.Array, right: jax.Array) -> jax.Array:
+    return jnp.matmul(left, right, precision="highest")
+
+
+def gram_by_products(
+    push: Callable[[jax.Array], jax.Array], bend: Any, scale: jax.Array
+) -> jax.Array:
+    """J' diag(bend) J in the variables x / scale, with memory for one column of J."""
+    pull = jax.linear_transpose(push, scale)
+    return jax.lax.map(lambda v: pull(bend * push(v))[0] * scale, jnp.diag(scale))
+
+
+@dataclasses.dataclass(frozen=True)
+class _GaussNewton:
+    misfit: Misfit
+    problem: Problem
+    unscale: Callable[[Tree], Tree]
+    unit: jax.Array
+
+    def init(self, params: Tree) -> None:
+        return None
+
+    def build(self, state: None, point: curvature.Point) -> tuple[curvature.Operator, None]:
+        x, stretch = jax.linearize(self.unscale, point.params)
+        r, push = self.misfit.linearized(self.problem, x)
+        bend = self.misfit.weigh(r, self.problem.args[0])[2] / self.unit
+        pull = jax.linear_transpose(lambda v: push(stretch(v)), point.params)
+        operator = _autodiff.as_operator(lambda v: pull(bend * push(stretch(v)))[0], point.params)
+        return operator._replace(evaluations=1), state

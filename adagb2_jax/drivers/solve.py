@@ -1,0 +1,30 @@
+"""Picks the search that suits a problem, for `minimize` and `least_squares` alike."""
+
+import jax
+import numpy as np
+import optax
+
+from adagb2_jax.drivers import dense, stepwise
+from adagb2_jax.drivers.problem import Problem
+from adagb2_jax.drivers.result import Result
+from adagb2_jax.drivers.stopping import Limits
+from adagb2_jax.oracles.protocol import as_key
+from adagb2_jax.vectors import trees
+from adagb2_jax.vectors.trees import Tree
+
+
+def solve(
+    problem: Problem, x0: Tree, key: jax.Array | None, limits: Limits, most_for_dense: int
+) -> Result:
+    if problem.has_default_optimizer:
+        if problem.is_deterministic and _fits_one_vector(x0, most_for_dense):
+            return dense.solve(problem.flattened(x0), x0, limits)
+        problem = problem.packed(x0)
+    key_data = np.zeros(2, np.uint32) if key is None else jax.random.key_data(as_key(key))
+    return stepwise.solve(problem, x0, key_data, limits)
+
+
+def _fits_one_vector(params: Tree, most: int) -> bool:
+    leaves, dtype = jax.tree.leaves(params), trees.scalar_dtype(params)
+    is_alike = all(leaf.dtype == dtype and not trees.is_known_to_be_split(leaf) for leaf in leaves)
+    return is_alike and 0 < optax.tree.size(params) <= most

@@ -1,0 +1,5 @@
+"""The solve that steps an optax optimizer: the user's, or Newton-CG for many variables or noise."""
+
+from adagb2_jax.drivers.stepwise.rounds import solve
+
+__all__ = ["solve"]

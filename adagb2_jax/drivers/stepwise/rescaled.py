@@ -1,0 +1,97 @@
+"""The default optimizer for many variables: Newton-CG, in scaled variables on a scaled loss."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from adagb2_jax import steps
+from adagb2_jax.contract import REQUEST, Trial
+from adagb2_jax.drivers import scaling
+from adagb2_jax.drivers.problem import Problem
+from adagb2_jax.optimizer import Adagb2State, adagb2, last_trial
+from adagb2_jax.vectors import trees
+from adagb2_jax.vectors.trees import Tree
+
+_RULE = steps.newton_cg(check_values=True)
+
+
+class RescaledState(NamedTuple):
+    """ADAGB2 runs on x / `scale` and the loss / `unit`. Both are powers of two, and so exact."""
+
+    scale: Tree
+    unit: jax.Array
+    inner: Adagb2State
+
+    def last_trial(self) -> Trial:
+        trial = last_trial(self.inner)
+        assert trial is not None
+        gradient = trees.scale(self.unit, jax.tree.map(jnp.divide, trial.gradient, self.scale))
+        return Trial(_unscaled(trial.params, self.scale), trial.loss * self.unit, gradient)
+
+
+@dataclasses.dataclass(frozen=True)
+class Rescaled:
+    """An optax transformation in the user's units."""
+
+    problem: Problem
+
+    def init(self, params: Tree) -> RescaledState:
+        ones = optax.tree.ones_like(trees.widen(params))
+        return self.restart(params, ones, ones)
+
+    def restart(self, params: Tree, grads: Tree, scale: Tree) -> RescaledState:
+        """A fresh state, for about this scale."""
+
+        def exact(s: jax.Array, width: jax.Array, x: jax.Array) -> jax.Array:
+            # Half precision has no range to spare.
+            is_scalable = x.dtype == s.dtype
+            return scaling.power_of_two(jnp.minimum(s, width)) if is_scalable else jnp.ones_like(s)
+
+        scale = scaling.prefer_given(self.problem.scale, scale)
+        scale = jax.tree.map(exact, scale, scaling.widths(self.problem.box, params), params)
+        slopes = jax.tree.map(
+            lambda g, s, d: jnp.where(jnp.isfinite(g) & (d != 0), g * s, 0),
+            trees.widen(grads),
+            scale,
+            self.problem.box.clip_step(params, trees.scale(-1, trees.widen(grads))),
+        )
+        unit = scaling.power_of_two(trees.largest(slopes))
+        return RescaledState(scale, unit, adagb2(step=_RULE).init(params))
+
+    def update(
+        self, grads: Tree, state: RescaledState, params: Tree, **keywords: Any
+    ) -> tuple[Tree, RescaledState]:
+        scale, unit, request = state.scale, state.unit, keywords[REQUEST]
+
+        def unscale(y: Tree) -> Tree:
+            return _unscaled(y, scale)
+
+        def value_fn(y: Tree) -> jax.Array:
+            return keywords["value_fn"](unscale(y)).astype(unit.dtype) / unit
+
+        # Below this, the scaled criticality vouches for the user's.
+        least_scale = 1 / trees.largest(jax.tree.map(jnp.reciprocal, scale))
+        goal = request.goal._replace(tol=request.goal.tol * least_scale / unit)
+        grads = trees.scale(1 / unit, trees.multiply(trees.widen(grads), scale))
+        optimizer = adagb2(
+            curvature=self.problem.second_order.model(self.problem, unscale, unit),
+            step=_RULE,
+            **scaling.scaled_bounds(self.problem.box, scale),
+        )
+        updates, inner = optimizer.update(
+            grads,
+            state.inner,
+            _unscaled(params, jax.tree.map(jnp.reciprocal, scale)),
+            value=keywords["value"].astype(unit.dtype) / unit,
+            grad=grads,
+            value_fn=value_fn,
+            **{REQUEST: request._replace(goal=goal)},
+        )
+        return trees.multiply(updates, scale), state._replace(inner=inner)
+
+
+def _unscaled(params: Tree, scale: Tree) -> Tree:
+    return jax.tree.map(lambda y, s: y * s.astype(y.dtype), params, scale)

@@ -1,0 +1,71 @@
+"""When a solve may stop: the caller's limits, and the measures that have no units."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from adagb2_jax.settings import check_count, check_number
+from adagb2_jax.vectors import trees
+from adagb2_jax.vectors.checks import is_concrete
+from adagb2_jax.vectors.trees import Tree
+
+# A sum of many terms is off by a few units in its last place.
+_ULPS = 4
+
+
+class Limits(NamedTuple):
+    """The caller's tolerance and budgets.
+
+    Attributes:
+        tol: the caller's bound on the criticality, or else the default one.
+        is_absolute: whether the caller gave it. If not, success rests on the step that remains.
+    """
+
+    tol: Any
+    is_absolute: Any
+    max_steps: Any
+    max_evaluations: Any
+
+    @classmethod
+    def of(
+        cls, params: Tree, is_random: bool, tol: Any, max_steps: Any, max_evaluations: Any
+    ) -> "Limits":
+        bound = default_tolerance(params, is_random) if tol is None else tol
+        check_number("tol", bound, at_least=0)
+        for name, budget in ("max_steps", max_steps), ("max_evaluations", max_evaluations):
+            if is_concrete(budget):
+                check_count(name, budget.item() if isinstance(budget, jax.Array) else budget)
+        return cls(
+            _typed(bound, trees.scalar_dtype(params)),
+            np.asarray(tol is not None),
+            _typed(max_steps, np.int32),
+            _typed(max_evaluations, np.int32),
+        )
+
+
+def default_tolerance(params: Tree, is_random: bool) -> float:
+    eps = trees.resolution(params)
+    return 1e-2 if is_random or eps > 1e-6 else 1e-4 if eps > 1e-12 else 1e-6
+
+
+def rounding(value: jax.Array, x: Tree, stiffness: Tree) -> jax.Array:
+    """How far the loss is blurred, by its own rounding and by that of x.
+
+    The second part is all there is at a minimum of 0. `stiffness` is the square root of the
+    curvature along each variable.
+    """
+    blur = _ULPS * trees.resolution(x)
+    moved = trees.scale(blur, trees.multiply(trees.widen(x), stiffness))
+    return blur * jnp.abs(value).astype(trees.scalar_dtype(x)) + trees.dot(moved, moved)
+
+
+def relative_length(step: Tree, sizes: Tree) -> jax.Array:
+    """The greatest |step| / size. It is NaN if the step is."""
+    return trees.largest(jax.tree.map(lambda s, size: jnp.where(s == 0, 0, s / size), step, sizes))
+
+
+def _typed(number: Any, dtype: Any) -> Any:
+    # NumPy, since a JAX operation outside jit is a small program that must be compiled.
+    return np.asarray(number, dtype) if is_concrete(number) else jnp.asarray(number, dtype)

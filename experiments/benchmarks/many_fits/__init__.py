@@ -1,0 +1,1 @@
+"""Thousands of small curve fits at once, beside SciPy, optimistix and jaxopt."""

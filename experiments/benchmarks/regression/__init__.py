@@ -1,0 +1,1 @@
+"""Nonlinear regression, as published and in random units."""

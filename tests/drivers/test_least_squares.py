@@ -1,0 +1,274 @@
+import pickle
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+
+import adagb2_jax as ab
+from adagb2_jax.drivers.least_squares import covariance, misfit
+
+T = np.linspace(0, 4e-6, 25)
+NOISE = np.random.default_rng(0).normal(size=(8, T.size))
+TRUTH, START = np.array([3e3, 1e-6, 40.0]), np.array([1e3, 3e-6, 0.0])
+TIGHT = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15, "x_scale": TRUTH}
+
+
+def curve(t, height, lifetime, floor, xp=np):
+    return height * xp.exp(-t / lifetime) + floor
+
+
+Y = curve(T, *TRUTH) + 10 * NOISE
+
+
+def residuals(p, y):
+    return curve(jnp.asarray(T, p.dtype), *p, jnp) - y
+
+
+def jacobian(t, height, lifetime, floor):
+    fall = np.exp(-t / lifetime)
+    return np.stack([fall, height * fall * t / lifetime**2, np.ones_like(t)], axis=1)
+
+
+def curve_fit(y, **options):
+    return scipy.optimize.curve_fit(
+        curve, T, y, TRUTH, jac=jacobian, method="trf", **TIGHT, **options
+    )
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("wide", [False, True], ids=["float32", "float64"])
+def test_it_agrees_with_curve_fit(wide):
+    expected, expected_covariance = curve_fit(Y[0])
+    with jax.enable_x64(wide):
+        fit = ab.least_squares(residuals, START, lower=0, args=(Y[0],))
+    rtol = 1e-7 if wide else 2e-4
+    assert fit.success
+    np.testing.assert_allclose(fit.x, expected, rtol=rtol)
+    np.testing.assert_allclose(fit.value, np.sum((curve(T, *expected) - Y[0]) ** 2) / 2, rtol=rtol)
+    np.testing.assert_allclose(fit.covariance, expected_covariance, rtol=rtol)
+    np.testing.assert_allclose(fit.standard_errors, np.diag(expected_covariance) ** 0.5, rtol=rtol)
+
+
+def test_known_errors(x64):
+    sigma = np.linspace(5, 20, T.size)
+
+    def weighted(p, y):
+        return residuals(p, y) / sigma
+
+    for is_known in False, True:
+        fit = ab.least_squares(weighted, START, args=(Y[0],), absolute_sigma=is_known)
+        expected = curve_fit(Y[0], sigma=sigma, absolute_sigma=is_known)[1]
+        np.testing.assert_allclose(fit.covariance, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("loss", ["huber", "soft_l1", "cauchy"])
+def test_robust_losses_mean_what_they_do_in_scipy(x64, loss):
+    y = Y[0] + 2e3 * (np.arange(T.size) % 7 == 3)
+    expected, expected_covariance = curve_fit(y, loss=loss, f_scale=25.0)
+    cost = scipy.optimize.least_squares(
+        lambda p: curve(T, *p) - y, expected, loss=loss, f_scale=25.0, **TIGHT
+    ).cost
+    fit = ab.least_squares(residuals, START, lower=0, args=(y,), loss=loss, f_scale=25.0)
+    assert fit.success
+    np.testing.assert_allclose(fit.x, expected, rtol=1e-6)
+    np.testing.assert_allclose(fit.value, cost, rtol=1e-10)
+    np.testing.assert_allclose(fit.covariance, expected_covariance, rtol=1e-5)
+
+
+def test_trees_of_parameters_and_of_residuals(x64):
+    def named(p, y):
+        r = residuals(jnp.array([*p["decay"], p["floor"]]), y)
+        return {"first": r[0], "rest": (r[1:].reshape(4, 6), None)}
+
+    start = {"decay": START[:2], "floor": 0}
+    fit = ab.least_squares(named, start, lower={"decay": 0, "floor": None}, args=(Y[0],))
+    expected, expected_covariance = curve_fit(Y[0])
+    np.testing.assert_allclose([*fit.x["decay"], fit.x["floor"]], expected, rtol=1e-7)
+    np.testing.assert_allclose(
+        fit.standard_errors["floor"] ** 2, expected_covariance[2, 2], rtol=1e-6
+    )
+    chex.assert_trees_all_equal_shapes(fit.standard_errors, fit.x)
+
+
+@pytest.mark.parametrize("floor", [(70, 70), (70, 100)], ids=["fixed", "on a bound"])
+def test_a_held_parameter_is_marked_and_the_others_are_those_of_the_smaller_model(x64, floor):
+    bounds = {"lower": [0, 0, floor[0]], "upper": [None, None, floor[1]]}
+    fit = ab.least_squares(residuals, START, args=(Y[0],), **bounds)
+    expected, expected_covariance = scipy.optimize.curve_fit(
+        lambda t, *p: curve(t, *p, 70), T, Y[0], TRUTH[:2], xtol=1e-14, ftol=1e-14
+    )
+    assert fit.success
+    assert fit.x[2] == 70
+    np.testing.assert_allclose(fit.x[:2], expected, rtol=1e-6)
+    np.testing.assert_allclose(fit.covariance[:2, :2], expected_covariance, rtol=1e-4)
+    assert np.isnan([fit.standard_errors[2], *fit.covariance[2], *fit.covariance[:, 2]]).all()
+
+
+@pytest.mark.parametrize("wide", [False, True], ids=["float32", "float64"])
+def test_what_the_data_do_not_determine_has_an_infinite_error(wide):
+    def redundant(p, y):  # Only the product of the first two matters, and the last not at all.
+        return residuals(jnp.array([p[0] * p[1], p[2], p[3]]), y)
+
+    with jax.enable_x64(wide):
+        fit = ab.least_squares(redundant, [500, 2, 3e-6, 0, 1], args=(Y[0],))
+    assert fit.success
+    assert np.isinf(fit.standard_errors).tolist() == [True, True, False, False, True]
+    expected = np.diag(curve_fit(Y[0])[1])[1:] * (T.size - 3) / (T.size - 5)
+    np.testing.assert_allclose(fit.standard_errors[2:4], expected**0.5, rtol=1e-3)
+
+
+def test_no_residual_to_spare_gives_no_estimate_of_the_noise():
+    def exact(p):
+        return jnp.array([p[0] - 1, p[0] + 2 * p[1]])
+
+    assert np.isinf(ab.least_squares(exact, [0, 0]).standard_errors).all()
+    known = ab.least_squares(exact, [0, 0], absolute_sigma=True).standard_errors
+    np.testing.assert_allclose(known, [1, 0.5**0.5], rtol=1e-5)
+
+
+def test_a_product_of_zeros_is_no_solution():
+    fit = ab.least_squares(
+        lambda p: (
+            p[0] * (1 - jnp.exp(-p[1] * jnp.arange(5.0))) - jnp.array([0, 3, 4.5, 5.25, 5.625])
+        ),
+        [0, 0],
+        lower=0,
+    )
+    assert fit.success
+    np.testing.assert_allclose(fit.x, [6, np.log(2)], rtol=1e-4)
+
+
+def test_a_maximum_that_j_does_not_show_is_left():
+    fit = ab.least_squares(lambda x: jnp.array([x, 2 - x**2]), 0.0)
+    assert fit.success
+    assert abs(fit.x) == pytest.approx(1.5**0.5, rel=1e-4)
+
+
+@pytest.mark.core
+def test_a_nan_fails_its_own_fit_and_holds_up_no_other():
+    passes = []
+
+    def counted(p, y):
+        jax.debug.callback(lambda: passes.append(1))
+        return residuals(p, y)
+
+    fit_all = jax.jit(jax.vmap(lambda y: ab.least_squares(counted, START, lower=0, args=(y,))))
+    spoiled = Y.copy()
+    spoiled[3, 5] = np.nan
+    counts, fits = [], []
+    for data in Y, spoiled:
+        passes.clear()
+        fits.append(jax.block_until_ready(fit_all(data)))
+        jax.effects_barrier()
+        counts.append(len(passes))
+    others = np.arange(len(Y)) != 3
+    assert 0 < counts[1] <= counts[0]
+    assert fits[1].success.tolist() == others.tolist()
+    assert fits[1].status[3] == ab.Status.NOT_FINITE
+    assert np.isnan(fits[1].standard_errors[3]).all()
+    chex.assert_trees_all_equal(*(jax.tree.map(lambda v: v[others], fit) for fit in fits))
+    np.testing.assert_allclose(fits[1].x[7], curve_fit(Y[7])[0], rtol=2e-4)
+
+
+def test_unused_errors_are_not_computed():
+    def program(pick):
+        fit = jax.jit(lambda y: pick(ab.least_squares(residuals, START, args=(y,))))
+        return fit.lower(Y[0]).as_text()
+
+    assert "gesdd" in program(lambda fit: fit.standard_errors)
+    assert "gesdd" not in program(lambda fit: fit.x)
+
+
+def test_a_fit_is_a_result_of_seven_values():
+    fit = ab.least_squares(residuals, START, lower=0, args=(Y[0],))
+    x, _value, _criticality, success, _status, _num_steps, _num_evaluations = fit
+    assert isinstance(fit, ab.Result)
+    assert success
+    for copy in pickle.loads(pickle.dumps(fit)), fit._replace(x=x), jax.device_get(fit):
+        np.testing.assert_array_equal(copy.covariance, fit.covariance)
+
+
+@pytest.mark.parametrize("size", [100, 1100])
+def test_many_parameters_need_no_jacobian(x64, size):
+    rng = np.random.default_rng(0)
+    units, y = 10 ** rng.uniform(-6, 6, size), rng.normal(size=size)
+
+    def smoothing(x):
+        return x / units - y, 2 * jnp.diff(x / units)
+
+    fit = ab.least_squares(smoothing, np.zeros(size), lower=0)
+    matrix = np.vstack([np.eye(size), 2 * np.diff(np.eye(size), axis=0)])
+    expected, distance = scipy.optimize.nnls(matrix, np.append(y, np.zeros(size - 1)))
+    assert fit.success
+    assert fit.num_evaluations < 1000
+    np.testing.assert_allclose(fit.x / units, expected, atol=1e-6)
+    if size > 1024:
+        with pytest.raises(ValueError, match="at most 1024 parameters"):
+            _ = fit.standard_errors
+        return
+    free = matrix[:, expected > 0]
+    variances = np.diag(np.linalg.inv(free.T @ free)) * distance**2 / np.subtract(*free.shape)
+    np.testing.assert_allclose(
+        (fit.standard_errors / units)[expected > 0], variances**0.5, rtol=1e-6
+    )
+
+
+def test_many_residuals_need_no_jacobian(x64, monkeypatch):
+    for module in misfit, covariance:
+        monkeypatch.setattr(module, "LARGEST_JACOBIAN", 10)
+    fit = ab.least_squares(lambda p: residuals(p, Y[0]), START, lower=0)
+    for found, expected in zip((fit.x, fit.covariance), curve_fit(Y[0]), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-6)
+
+
+def test_blocks_of_fits_on_a_mesh():
+    def fit_blocks(data):
+        return jax.lax.map(
+            lambda y: ab.least_squares(residuals, START, lower=0, args=(y,)), data, batch_size=2
+        )
+
+    mesh = jax.make_mesh((4,), ("fits",), axis_types=(jax.sharding.AxisType.Auto,))
+    fits = jax.jit(
+        jax.shard_map(fit_blocks, mesh=mesh, in_specs=jax.P("fits"), out_specs=jax.P("fits"))
+    )(Y)
+    np.testing.assert_allclose(fits.x, [curve_fit(y)[0] for y in Y], rtol=3e-4)
+    assert np.isfinite(fits.standard_errors).all()
+
+
+@pytest.mark.parametrize("fun", [ab.minimize, ab.least_squares])
+def test_the_dense_search_lowers_for_cuda_and_tpu(fun):
+    loss = (
+        residuals if fun is ab.least_squares else lambda *inputs: jnp.sum(residuals(*inputs) ** 2)
+    )
+    solve = jax.jit(jax.vmap(lambda y: fun(loss, START, lower=0, args=(y,)).x))
+    program = jax.export.export(solve, platforms=["cuda", "tpu"])(Y).mlir_module()
+    assert "callback" not in program
+    assert all(
+        "HIGHEST" in line for line in program.splitlines() if "stablehlo.dot_general" in line
+    )
+
+
+@pytest.mark.parametrize(
+    ("changes", "error", "message"),
+    [
+        ({"residuals": lambda p: ()}, ValueError, "returned 0 residuals"),
+        ({"residuals": lambda p: None}, ValueError, "returned 0 residuals"),
+        ({"residuals": lambda p: jnp.sum(p**2)}, ValueError, "1 residuals.*2 free.*not their sum"),
+        ({"residuals": lambda p: {"z": jnp.ones(2, complex)}}, TypeError, r"\['z'\].*r.imag"),
+        ({"residuals": 1.0}, TypeError, "residuals must be a function"),
+        ({"loss": "l1"}, ValueError, "'soft_l1'"),
+        ({"f_scale": 0}, ValueError, "f_scale"),
+        ({"args": np.ones(2)}, TypeError, "args must be a tuple"),
+    ],
+)
+def test_bad_input_is_refused(changes, error, message):
+    with pytest.raises(error, match=message):
+        ab.least_squares(**{"residuals": jnp.sin, "x0": [1.0, 2.0], **changes})
+
+
+def test_fixed_parameters_need_no_residuals():
+    fit = ab.least_squares(lambda p: p[0] * p[1] - 6, [1, 2], lower=[0, 2], upper=[9, 2])
+    np.testing.assert_allclose(fit.x, [3, 2], rtol=1e-6)
