@@ -64,7 +64,7 @@ class Packable:
 
 def build_packed(model: Model, state: Any, point: Point) -> tuple[Operator, Any]:
     """B_k on the trees of `point`. A model that is not `Packable` sees the user's tree."""
-    if isinstance(model, Packable):
+    if isinstance(model, Packable) or point.packing.is_identity:
         return model.build(state, point)
     operator, state = model.build(state, point.unpacked)
 

@@ -51,7 +51,8 @@ def tree_row(shapes: list[tuple[int, ...]]) -> reporting.Row:
 
 
 def first_call_row(size: int) -> reporting.Row:
-    x0, bfgs = jnp.full(size, 0.5, float), optimistix.BFGS(1e-5, 1e-5)
+    x0 = jnp.full(size, 0.5, float)
+    bfgs: Any = optimistix.BFGS(1e-5, 1e-5)
     solvers = {
         "minimize": lambda fun: ab.minimize(fun, x0, lower=0.0, upper=2.0),
         "BFGS": lambda fun: optimistix.minimise(fun, bfgs, x0, throw=False).value,
@@ -94,8 +95,8 @@ def network_rows(num_leaves: int, width: int, names: list[str]) -> list[reportin
 
 def main() -> None:
     output = reporting.parser(__doc__, "benchmarks").parse_args().output
-    unequal = [(), (2,), (3,), (2, 2), (5,), (1,), (1, 2), (3, 1), (4,), (1, 5)]
-    trees = [unequal * 2, [()] * 10, [(3,)] * 30]
+    unequal: list[Any] = [(), (2,), (3,), (2, 2), (5,), (1,), (1, 2), (3, 1), (4,), (1, 5)]
+    trees: list[Any] = [unequal * 2, [()] * 10, [(3,)] * 30]
     reporting.report([tree_row(shapes) for shapes in trees], output / "tree_solves.csv")
     reporting.report([first_call_row(size) for size in (2, 10, 60)], output / "first_call.csv")
     every = ["safeguard(adam)", "hessian, cauchy", "hessian, newton_cg"]

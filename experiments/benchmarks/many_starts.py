@@ -55,11 +55,11 @@ def compare(name: str) -> reporting.Row:
     jax.clear_caches()
     batched = {solver: jax.jit(jax.vmap(solve)) for solver, solve in solvers.items()}
     calls = {solver: (lambda solve=solve: solve(starts)) for solver, solve in batched.items()}
-    first = {solver: timing.seconds(call) for solver, call in calls.items()}
-    times = timing.interleave(calls, rounds=3)
+    first = {solver: timing.timed(call) for solver, call in calls.items()}
+    times = timing.interleave(calls, rounds=2)
 
     def solved(solver: str, order: float) -> int:
-        points = calls[solver]()
+        points = first[solver][0]
         directions = np.clip(points - jax.vmap(jax.grad(fun))(points), lower, upper) - points
         return int(np.sum(np.linalg.norm(directions, order, axis=1) <= TOL))
 
@@ -70,8 +70,8 @@ def compare(name: str) -> reporting.Row:
         "jaxopt solved": solved("jaxopt", np.inf),
         "seconds": float(np.median(times["minimize"])),
         "times faster": timing.ratio(times, "jaxopt", "minimize"),
-        "first call, s": first["minimize"],
-        "jaxopt's first call, s": first["jaxopt"],
+        "first call, s": first["minimize"][1],
+        "jaxopt's first call, s": first["jaxopt"][1],
     }
 
 

@@ -8,10 +8,14 @@ import jax
 import numpy as np
 
 
-def seconds(call: Callable[[], Any]) -> float:
+def timed(call: Callable[[], Any]) -> tuple[Any, float]:
     began = time.perf_counter()
-    jax.block_until_ready(call())
-    return time.perf_counter() - began
+    result = jax.block_until_ready(call())
+    return result, time.perf_counter() - began
+
+
+def seconds(call: Callable[[], Any]) -> float:
+    return timed(call)[1]
 
 
 def interleave(calls: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str, np.ndarray]:

@@ -11,6 +11,7 @@ import threadpoolctl
 import tqdm
 
 from experiments import reporting
+from experiments.benchmarks import timing
 from experiments.benchmarks.cutest import problems, solvers
 
 REFERENCE = "L-BFGS-B"
@@ -29,7 +30,7 @@ def solve(problem: problems.Problem, names: list[str]) -> dict[str, Outcome]:
     outcomes = {}
     for name in names:
         run = solvers.SOLVERS[name](problem, tol)
-        answer, cold = solvers.timed(run)
+        answer, cold = timing.timed(run)
         x = np.asarray(answer.x)
         value, criticality = measure(x)
         inside = bool(np.all((problem.lower <= x) & (x <= problem.upper)))
@@ -40,7 +41,7 @@ def solve(problem: problems.Problem, names: list[str]) -> dict[str, Outcome]:
             "value": value if np.isfinite(value) else np.inf,
             "evaluations": int(answer.evaluations),
             "cold_seconds": cold,
-            "warm_seconds": solvers.timed(run)[1] if solved else np.inf,
+            "warm_seconds": timing.timed(run)[1] if solved else np.inf,
         }
     jax.clear_caches()
     return outcomes

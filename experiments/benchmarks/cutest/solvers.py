@@ -5,7 +5,6 @@ tests are switched off. Whether it has succeeded is then judged here, from the p
 """
 
 import functools
-import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -114,12 +113,6 @@ def jaxopt_lbfgsb(problem: Problem, tol: float) -> Callable[[], Answer]:
         return Answer(x, state.num_fun_eval, jnp.isfinite(state.value) & ~is_rough(x, state))
 
     return lambda: solve(problem.x0, (problem.lower, problem.upper))
-
-
-def timed(run: Callable[[], Answer]) -> tuple[Answer, float]:
-    began = time.perf_counter()
-    answer = jax.block_until_ready(run())
-    return answer, time.perf_counter() - began
 
 
 _CHECKED = ab.steps.newton_cg(check_values=True)

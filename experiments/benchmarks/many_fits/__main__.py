@@ -37,7 +37,7 @@ def one_fit(family: Family, solver: str) -> Callable[[jax.Array], jax.Array]:
     import jaxopt
     import optimistix
 
-    bounds = {"lower": family.lower, "upper": family.upper}
+    bounds: dict[str, Any] = {"lower": family.lower, "upper": family.upper}
     units = np.abs(family.truths).max(axis=1)
     start, lower, upper = (jnp.asarray(v / units) for v in (family.start, *bounds.values()))
     tol = 1e-8 if start.dtype == jnp.float64 else 1e-4
@@ -51,7 +51,7 @@ def one_fit(family: Family, solver: str) -> Callable[[jax.Array], jax.Array]:
     def squares(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
         return lambda p, y: jnp.sum(function(p, y) ** 2) / 2
 
-    marquardt = optimistix.LevenbergMarquardt(tol, tol)
+    marquardt: Any = optimistix.LevenbergMarquardt(tol, tol)
     lbfgsb = jaxopt.LBFGSB(squares(in_units), tol=1e-2, implicit_diff=False)
     return {
         "least_squares": lambda y: ab.least_squares(residuals, family.start, args=(y,), **bounds).x,
@@ -78,12 +78,12 @@ def compare(name: str, dtype: str, best: np.ndarray) -> list[reporting.Row]:
             jax.jit(jax.vmap(fit) if "vmap" in solver else in_blocks),
             jnp.asarray(data[: sizes[solver]], dtype),
         )
-    first = {solver: timing.seconds(call) for solver, call in calls.items()}
+    first = {solver: timing.timed(call) for solver, call in calls.items()}
     times = {solver: t / sizes[solver] for solver, t in timing.interleave(calls, rounds=5).items()}
 
     def share_as_good(solver: str) -> float:
         """Inside the box, with a sum of squares at most that of SciPy at tight tolerances."""
-        x = np.asarray(calls[solver](), float)[:CHECKED]
+        x = np.asarray(first[solver][0], float)[:CHECKED]
         lower, upper = (np.asarray(bound, dtype) for bound in (family.lower, family.upper))
         is_inside = np.all((lower <= x) & (x <= upper), axis=1)
         values, goal = (sum_of_squares(family, p, data) for p in (x, best[: len(x)]))
@@ -97,7 +97,7 @@ def compare(name: str, dtype: str, best: np.ndarray) -> list[reporting.Row]:
             "us a fit": float(np.median(times[solver])) * 1e6,
             "times the SciPy loop": timing.ratio(times, "SciPy loop", solver),
             "% as good": f"{100 * share_as_good(solver):.1f}",
-            "first call, s": first[solver],
+            "first call, s": first[solver][1],
         }
         for solver in calls
     ]
