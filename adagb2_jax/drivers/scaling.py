@@ -57,6 +57,16 @@ def magnitudes(x: Tree) -> Tree:
     return jax.tree.map(jnp.abs, trees.widen(x))
 
 
+def felt_sizes(x: Tree, value: jax.Array, grads: Tree) -> Tree:
+    """|x|, but 0 where the loss cannot tell x from 0, as at a lower bound of 1e-30."""
+    least = trees.resolution(x) * jnp.abs(value)
+    return jax.tree.map(
+        lambda size, g: jnp.where((g != 0) & (size * jnp.abs(g) < least.astype(g.dtype)), 0, size),
+        magnitudes(x),
+        grads,
+    )
+
+
 def widths(box: Box, x: Tree) -> Tree:
     return jax.tree.map(
         lambda zero, down, up: zero + up - down, trees.working_zeros(x), *box.room(x)

@@ -10,21 +10,26 @@ from adagb2_jax.drivers.result import Result
 from adagb2_jax.drivers.stopping import Limits
 from adagb2_jax.oracles.protocol import as_key
 from adagb2_jax.vectors import trees
+from adagb2_jax.vectors.checks import is_concrete
 from adagb2_jax.vectors.trees import Tree
+
+_FEWEST_DENSE_STEPS = 50
 
 
 def solve(
     problem: Problem, x0: Tree, key: jax.Array | None, limits: Limits, most_for_dense: int
 ) -> Result:
     if problem.has_default_optimizer:
-        if problem.is_deterministic and _fits_one_vector(x0, most_for_dense):
+        if problem.is_deterministic and _suits_dense(x0, limits, most_for_dense):
             return dense.solve(problem.flattened(x0), x0, limits)
         problem = problem.packed(x0)
     key_data = np.zeros(2, np.uint32) if key is None else jax.random.key_data(as_key(key))
     return stepwise.solve(problem, x0, key_data, limits)
 
 
-def _fits_one_vector(params: Tree, most: int) -> bool:
+def _suits_dense(params: Tree, limits: Limits, most: int) -> bool:
+    if is_concrete(limits.max_evaluations):  # Each dense step takes a product for each variable.
+        most = min(most, int(limits.max_evaluations) // _FEWEST_DENSE_STEPS - 1)
     leaves, dtype = jax.tree.leaves(params), trees.scalar_dtype(params)
     is_alike = all(leaf.dtype == dtype and not trees.is_known_to_be_split(leaf) for leaf in leaves)
     return is_alike and 0 < optax.tree.size(params) <= most

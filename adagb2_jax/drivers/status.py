@@ -36,8 +36,8 @@ _MESSAGES = {
     Status.STALLED: (
         "The steps no longer lower the loss, yet its gradient says that they should. The likely "
         "cause is a kink, as from abs, max or relu, and x need not be the minimum: smooth the loss "
-        "to find out. Otherwise a tol that you gave is below the gradient's rounding error, or an "
-        "optimizer that you gave takes steps too short for the size of x."
+        "to find out. Otherwise the loss underflows, a tol that you gave is below the gradient's "
+        "rounding error, or an optimizer that you gave takes steps too short for the size of x."
     ),
     Status.PLATEAU: (
         "x is on a plateau: the loss does not determine some variable here, as when a rate has "

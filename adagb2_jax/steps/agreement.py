@@ -19,19 +19,28 @@ def slope_along(step: Tree, gradient: Tree) -> jax.Array:
     return trees.dot(step, jax.tree.map(lambda s, g: jnp.where(s == 0, 0, g), step, gradient))
 
 
-def ratios(
-    step: Tree, predicted: jax.Array, before: Trial, after: Trial
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The ratio by the values, the ratio by the gradients, and whether rounding blurs the first.
+def ratio(
+    step: Tree, predicted: jax.Array, before: Trial, after: Trial, is_wary: bool
+) -> jax.Array:
+    """The actual decrease over the predicted one.
 
-    Near a solution the change of the loss drowns in its rounding, long before the gradient does.
+    Near a solution the change of the loss drowns in its rounding, long before the gradient does,
+    and then the gradients tell the decrease. A step that is tiny beside x is a sign of that. It is
+    no proof, since a variable may have a large offset, so a wary judge asks for a second sign.
     """
     eps, x = trees.resolution(before.params), trees.widen(before.params)
-    is_tiny = trees.every(jax.tree.map(lambda s, x: jnp.abs(s) <= eps**0.5 * jnp.abs(x), step, x))
-    rounding = eps * jnp.abs(before.loss)
-    is_drowned = (predicted <= 100 * rounding) & (after.loss - before.loss <= 1e3 * rounding)
-    by_gradients = -slope_along(step, trees.add(before.gradient, after.gradient)) / 2
-    return (before.loss - after.loss) / predicted, by_gradients / predicted, is_tiny | is_drowned
+    rise, size = after.loss - before.loss, jnp.abs(before.loss)
+    by_gradients = -slope_along(step, trees.add(before.gradient, after.gradient)) / 2 / predicted
+    is_drowned = (predicted <= 100 * eps * size) & (rise <= 1e3 * eps * size)
+    is_blurred = trees.every(
+        jax.tree.map(lambda s, x: jnp.abs(s) <= eps**0.5 * jnp.abs(x), step, x)
+    )
+    if is_wary:
+        # A loss that cancels large terms is rounded far more coarsely than its size suggests.
+        is_slight = jnp.maximum(predicted, rise) <= eps**0.5 * size
+        is_as_promised = jnp.abs(by_gradients - 1) < 0.1
+        is_blurred = (is_blurred & (is_slight | is_as_promised)) | (is_slight & is_as_promised)
+    return jnp.where(is_drowned | is_blurred, by_gradients, -rise / predicted)
 
 
 def next_radius(size: jax.Array, length: jax.Array, ratio: jax.Array) -> jax.Array:

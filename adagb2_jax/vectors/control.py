@@ -1,5 +1,6 @@
 """Loops and branches over trees that also pass the type checks of `shard_map`."""
 
+import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -47,6 +48,19 @@ def cond(
     )
 
 
+def scan_list(
+    body: Callable[[Carry, Any], tuple[Carry, Any]], start: Carry, items: list[Any], anchor: Tree
+) -> tuple[Carry, list[Any]]:
+    """A loop over like trees, which compiles `body` once."""
+    stacked = jax.tree.map(lambda *rows: jnp.stack(rows), *items)
+    end, outputs = jax.lax.scan(
+        lambda carry, item: varying_like(body(carry, item), anchor),
+        varying_like(start, anchor),
+        stacked,
+    )
+    return end, [jax.tree.map(operator.itemgetter(i), outputs) for i in range(len(items))]
+
+
 def once_if(
     condition: jax.Array, change: Callable[[Carry], Carry], carry: Carry, anchor: Tree
 ) -> Carry:
@@ -57,3 +71,14 @@ def once_if(
         (condition, carry),
         anchor,
     )[1]
+
+
+@jax.custom_batching.custom_vmap
+def in_any_lane(condition: jax.Array) -> jax.Array:
+    """`condition`, but under `vmap` one answer for all lanes, so that a branch on it stays one."""
+    return condition
+
+
+@in_any_lane.def_vmap
+def _across_lanes(_size: int, _is_batched: Any, condition: jax.Array) -> tuple[jax.Array, bool]:
+    return in_any_lane(jnp.any(condition)), False

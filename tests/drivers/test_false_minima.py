@@ -18,6 +18,10 @@ TRAPS = {
     "a maximum at a loss of 0": (lambda x: x**4 - 2 * x**2, 0.0, {"upper": 0}, -1),
     "a saddle on the way": (lambda x: (x[0] - 1) ** 2 + (x[1] ** 2 - 1) ** 2, [3, 0], {}, 0),
     "an inflection": (lambda x: x**3, 0.0, {"lower": -2}, -8),
+    "an inflection on the way": (lambda x: x**4 - x**3, -1.0, {}, -27 / 256),
+    "a flat maximum": (lambda x: (x[0] - 1) ** 2 - x[1] ** 4 + 4 * x[1] ** 6, [0, 0], {}, -1 / 108),
+    "a tiny start by a maximum": (lambda x: jnp.sum((x**2 - 1) ** 2) + 1, [1e-9, 1], {}, 1),
+    "a flat minimum by a bound": (lambda x: 1 + x**4, 1.0, {"lower": 0}, 1),
     "a product of three": (lambda x: (jnp.prod(x) - 8) ** 2, [0, 0, 0], {"lower": 0}, 0),
     "a way down along an edge": (
         lambda x: 4 * x[0] * x[1] - 0.1 * x[0] ** 2 + x[1] ** 2,
@@ -158,3 +162,27 @@ def test_the_default_counts_every_evaluation_and_stays_in_the_box(x64, size, sta
     assert result.num_steps > 0
     assert np.all((np.array(points) >= -1.25) & (np.array(points) <= 0.75))
     assert result.num_evaluations == len(points) + len(products)
+
+
+@pytest.mark.parametrize("wide", [False, True], ids=["float32", "float64"])
+def test_a_line_by_absolute_residuals_follows_the_kinks_to_its_minimum(wide):
+    t = np.linspace(0, 5, 50)
+    matrix = np.stack([t, np.ones(50)], axis=1)
+
+    def loss(p, y):
+        return jnp.sum(jnp.abs(matrix @ p - y))
+
+    for seed in range(8):
+        y = 2 * t + 1 + np.random.default_rng(seed).normal(size=50)
+        with jax.enable_x64(wide):
+            result = ab.minimize(loss, [0, 0], args=(y,))
+        best = scipy.optimize.linprog(-y, A_eq=matrix.T, b_eq=[0, 0], bounds=(-1, 1))
+        assert result.status == ab.Status.STALLED
+        assert result.num_evaluations < 1500
+        assert float(result.value) == pytest.approx(-best.fun, rel=1e-4)
+
+
+def test_a_ridge_is_followed():
+    result = ab.minimize(lambda x: jnp.abs(x[0] - x[1]) + 0.1 * (x.sum() - 2) ** 2, [5, 4])
+    assert result.num_evaluations < 1500
+    np.testing.assert_allclose(result.x, 1, atol=1e-2)

@@ -272,3 +272,36 @@ def test_bad_input_is_refused(changes, error, message):
 def test_fixed_parameters_need_no_residuals():
     fit = ab.least_squares(lambda p: p[0] * p[1] - 6, [1, 2], lower=[0, 2], upper=[9, 2])
     np.testing.assert_allclose(fit.x, [3, 2], rtol=1e-6)
+
+
+@pytest.mark.parametrize(("degree", "offset"), [(2, 1975), (1, 6e4)])
+def test_columns_that_are_nearly_parallel_in_float32(degree, offset):
+    k = np.arange(25.0)
+    matrix, y = np.vander(k + offset, degree + 1), 3 + 0.5 * k + 0.01 * k**degree + NOISE[0] / 10
+    fit = ab.least_squares(lambda p: matrix @ p - y, np.zeros(degree + 1))
+    assert fit.success
+    assert 2 * fit.value < 1.1 * np.linalg.lstsq(np.vander(k, degree + 1), y)[1][0]
+
+
+def test_a_start_at_a_solution_with_zeros():
+    rng = np.random.default_rng(0)
+    matrix, truth = rng.normal(size=(200, 70)), np.maximum(rng.normal(size=70), 0)
+    assert ab.least_squares(lambda p: matrix @ p - matrix @ truth, truth).success
+
+
+def test_squares_that_underflow_are_no_success():
+    fit = ab.least_squares(lambda p: p[0] + p[1] * jnp.arange(25.0) - 1e-26 * Y[0], [0, 0])
+    expected = np.polyfit(np.arange(25), 1e-26 * Y[0], 1)[::-1]
+    assert fit.success == np.allclose(fit.x, expected, rtol=1e-3, atol=0)
+
+
+def test_data_and_parameters_that_are_split_explicitly():
+    y = np.linspace(1, 2, 8, dtype=np.float32)
+    line, expected = np.polyfit(y, y**2, 1, cov=True)
+    with jax.set_mesh(jax.make_mesh((4,), ("rows",), (jax.sharding.AxisType.Explicit,))):
+        split = jax.device_put(y, jax.P("rows"))
+        fit = ab.least_squares(lambda p, y: p[0] * y + p[1] - y**2, np.ones(2), args=(split,))
+        each = ab.least_squares(lambda p, y: p - y, 0 * split, args=(split,), absolute_sigma=True)
+    np.testing.assert_allclose(fit.x, line, rtol=1e-4)
+    np.testing.assert_allclose(fit.covariance, expected, rtol=1e-3)
+    np.testing.assert_allclose([each.x, each.standard_errors], [y, np.ones(8)], rtol=1e-4)

@@ -181,3 +181,63 @@ def test_the_users_optimizer_sees_the_users_units():
         lambda p: 1e3 * p["a"], {"a": 1e5}, optimizer=optax.sgd(2.0), scale=7.0, max_steps=1
     )
     assert result.x["a"] == 1e5 - 2e3
+
+
+@pytest.mark.parametrize("size", [2, 40], ids=["dense", "newton-cg"])
+def test_a_tiny_start_is_as_good_as_zero(size):
+    target = np.linspace(1, 2, size)
+
+    def loss(x):
+        return jnp.sum((x - target) ** 2)
+
+    for lower in 1e-10, 1e-18, 1e-30, float(np.finfo(np.float32).tiny):
+        for start in np.zeros(size), np.arange(size) % 2:
+            result = ab.minimize(loss, start, lower=lower)
+            assert result.success, lower
+            assert result.num_steps < 25
+            np.testing.assert_allclose(result.x, target, rtol=1e-4)
+
+
+@pytest.mark.parametrize("size", [2, 40], ids=["dense", "newton-cg"])
+def test_variables_with_a_large_offset(size):
+    centres = np.float32(2e4 + np.arange(size) / size)
+
+    def loss(x, factor):
+        return factor * jnp.sum(1 - jnp.exp(-((x - centres) ** 2)))
+
+    for factor in 1.0, 1e-6:
+        result = ab.minimize(loss, np.full(size, 2e4), args=(factor,))
+        assert result.success
+        np.testing.assert_allclose(result.x, centres, atol=2e-2, rtol=0)
+
+
+def test_a_direction_that_rounding_hides_from_the_hessian():
+    result = ab.minimize(lambda x: 1e8 * (x[0] - x[1]) ** 2 + (x.sum() - 2) ** 2, [3, 3])
+    assert result.success
+    np.testing.assert_allclose(result.x, 1, rtol=2e-3)
+
+
+def test_a_start_where_the_curvature_is_next_to_nothing(x64):
+    def loss(p):
+        return jnp.logaddexp(p[0] - 50, 50 - p[0]) + jnp.logaddexp(p[1], -p[1])
+
+    for start in [0, 1], [0, 0], [1000, -300]:
+        result = ab.minimize(loss, start)
+        assert result.success
+        np.testing.assert_allclose(result.x, [50, 0], atol=1e-6)
+
+
+@pytest.mark.parametrize("loss", [lambda x: jnp.exp(x) - x - 1, lambda x: jnp.cosh(x) - 1])
+def test_a_loss_that_cancels_to_zero_at_zero(x64, loss):
+    for start in 2.0, 1.0, -1.0:
+        result = ab.minimize(loss, start)
+        assert result.success
+        assert abs(result.x) < 1e-6
+
+
+def test_a_small_budget_is_not_spent_on_a_dense_hessian():
+    def loss(x):
+        return jnp.sum((x - jnp.arange(20.0)) ** 2)
+
+    assert ab.minimize(loss, np.ones(20), max_evaluations=50).success
+    assert ab.minimize(loss, np.ones(20), max_evaluations=5).num_evaluations <= 5

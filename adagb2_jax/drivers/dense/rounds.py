@@ -1,5 +1,7 @@
 """A solve for few variables: a dense search, an inspection if its end is in doubt, and so on."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +9,8 @@ import numpy as np
 from adagb2_jax.contract import Trial
 from adagb2_jax.drivers import inspection, scaling
 from adagb2_jax.drivers.compilation import compiled, is_staged
-from adagb2_jax.drivers.dense.search import History, Outcome, search
+from adagb2_jax.drivers.dense import kinks
+from adagb2_jax.drivers.dense.search import RESUME, History, Outcome, search
 from adagb2_jax.drivers.problem import Problem
 from adagb2_jax.drivers.result import Result
 from adagb2_jax.drivers.status import Status
@@ -15,8 +18,6 @@ from adagb2_jax.drivers.stopping import Limits
 from adagb2_jax.vectors import control, trees
 from adagb2_jax.vectors.checks import is_concrete
 from adagb2_jax.vectors.trees import Tree
-
-_RESUME = -1
 
 
 def solve(problem: Problem, x0: Tree, limits: Limits) -> Result:
@@ -26,11 +27,12 @@ def solve(problem: Problem, x0: Tree, limits: Limits) -> Result:
     result, outcome = _search(problem, x0, _no_history(problem, x0), limits)
     if not is_concrete(outcome.status):  # The loss closes over a value that is being transformed.
         return _solve_in_one_program(problem, x0, limits)
-    while outcome.is_doubtful:
-        result, outcome = _inspect(problem, x0, outcome, limits)
-        if int(outcome.status) == _RESUME:
-            result, outcome = _search(problem, result.x, outcome.history, limits)
-    return result
+    while True:
+        if outcome.is_doubtful:
+            result, outcome = _inspect(problem, x0, outcome, limits)
+        if int(outcome.status) != RESUME:
+            return result
+        result, outcome = _search(problem, result.x, outcome.history, limits)
 
 
 @compiled
@@ -50,9 +52,9 @@ def _solve_in_one_program(problem: Problem, x0: Tree, limits: Limits) -> Result:
     x = problem.packing.pack(x0)
     zero = jnp.zeros((), x.dtype)
     start = Outcome(
-        Trial(x, zero, x), zero, jnp.int32(_RESUME), jnp.array(False), _no_history(problem, x0)
+        Trial(x, zero, x), zero, jnp.int32(RESUME), jnp.array(False), _no_history(problem, x0)
     )
-    end = control.while_loop(lambda last: last.status == _RESUME, search_and_inspect, start, anchor)
+    end = control.while_loop(lambda last: last.status == RESUME, search_and_inspect, start, anchor)
     return _result(problem, end)
 
 
@@ -75,6 +77,7 @@ def _inspected(problem: Problem, x0: Tree, outcome: Outcome, limits: Limits) -> 
     start = problem.box.project(problem.packing.pack(x0))
     site = inspection.Site(problem, *at, start, history.greatest, problem.oracle.init(x0))
     is_stuck = outcome.status == Status.STALLED.value
+    is_short_of_goal = is_stuck | ~limits.is_absolute
     # The search that follows an escape must be able to pay for its first evaluation.
     spare = limits.max_evaluations - history.num_evaluations - (1 + start.size)
     found = inspection.inspect(
@@ -82,35 +85,48 @@ def _inspected(problem: Problem, x0: Tree, outcome: Outcome, limits: Limits) -> 
         limits,
         jnp.where(outcome.is_doubtful, spare, 0),
         scale=scaling.or_else(site.sizes, 1),
-        decrease_so_far=jnp.zeros_like(at.loss),
-        wants_step=is_stuck,
+        decrease_so_far=history.first_loss - at.loss,
+        wants_step=is_short_of_goal,
         may_stop=outcome.is_doubtful,
-        is_stuck=is_stuck,
+        is_stuck=is_short_of_goal,
     )
-    resumes = found.has_fallen & (history.num_steps < limits.max_steps)
+    is_settled = ~limits.is_absolute & (found.is_below_rounding | (found.shortfall <= 1))
+    is_stalled = is_stuck & ~is_settled
+    spent = found.evaluations
+    has_fallen, lower = found.has_fallen, found.lower
+    if problem.second_order.is_exact:
+        has_kink = outcome.is_doubtful & is_stalled & ~found.is_below_rounding & ~has_fallen
+        lowest, is_unfinished, cost = kinks.follow(site, jnp.where(has_kink, spare - spent, 0))
+        has_fallen |= is_unfinished
+        at, spent = trees.select(has_kink, lowest, at), spent + cost
+        lower = jnp.where(has_kink, lowest.params, lower)
+
+    resumes = has_fallen & (history.num_steps < limits.max_steps)
     status = jnp.int32(Status.CONVERGED.value)
     for reason, holds in {
-        Status.STALLED.value: is_stuck & ~found.is_below_rounding,
+        Status.STALLED.value: is_stalled,
         Status.PLATEAU.value: found.is_plateau & ~limits.is_absolute,
-        Status.MAX_EVALUATIONS.value: ~found.is_complete & ~limits.is_absolute,
-        Status.MAX_STEPS.value: found.has_fallen,
-        _RESUME: resumes,
+        Status.MAX_EVALUATIONS.value: ~found.is_complete & is_short_of_goal,
+        Status.MAX_STEPS.value: has_fallen,
+        RESUME: resumes,
     }.items():
         status = jnp.where(holds, reason, status)
-    return outcome._replace(
-        at=at._replace(params=jnp.where(resumes, found.lower, at.params)),
+    return Outcome(
+        at=at._replace(params=jnp.where(resumes, lower, at.params)),
+        criticality=problem.box.criticality(at.params, at.gradient),
         status=status,
         is_doubtful=jnp.array(False),
         history=history._replace(
             num_steps=history.num_steps + resumes.astype(jnp.int32),
-            num_evaluations=history.num_evaluations + found.evaluations,
+            num_evaluations=history.num_evaluations + spent,
         ),
     )
 
 
 def _no_history(problem: Problem, x0: Tree) -> History:
-    greatest = np.zeros(problem.packing.size, trees.scalar_dtype(x0))
-    return History(greatest, np.int32(0), np.int32(0))  # type: ignore[arg-type]
+    dtype = trees.scalar_dtype(x0)
+    on_host: Any = np.zeros(problem.packing.size, dtype), dtype.type(np.inf)
+    return History(*on_host, *np.zeros(2, np.int32))
 
 
 def _result(problem: Problem, outcome: Outcome) -> Result:

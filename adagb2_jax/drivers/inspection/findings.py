@@ -6,11 +6,18 @@ import jax
 import jax.numpy as jnp
 
 from adagb2_jax.drivers import scaling, stopping
-from adagb2_jax.drivers.inspection import model, probes
+from adagb2_jax.drivers.inspection import flatness, model, probes
+from adagb2_jax.drivers.inspection.probes import Line
 from adagb2_jax.drivers.inspection.site import Site
 from adagb2_jax.drivers.stopping import Limits
+from adagb2_jax.steps import agreement
 from adagb2_jax.vectors import trees
+from adagb2_jax.vectors.scatter import scatter
 from adagb2_jax.vectors.trees import Tree
+
+_JITTER_ULPS, _JITTER_PROBES = 64, 6
+# At a kink the loss falls a little along Newton's step, but by far less than its gradient promises.
+_LEAST_SHARE_OF_PROMISE = 1e-3
 
 
 class Findings(NamedTuple):
@@ -21,6 +28,7 @@ class Findings(NamedTuple):
         is_below_rounding: whether the decrease that remains is.
         is_plateau: whether the loss has ceased to determine some variable.
         has_fallen: whether the loss is clearly lower at `lower`.
+        is_newton_step: whether that point is along Newton's step, which an optimizer may yet take.
         is_complete: whether the budget sufficed for all of this.
     """
 
@@ -30,6 +38,7 @@ class Findings(NamedTuple):
     is_plateau: jax.Array
     has_fallen: jax.Array
     lower: Tree
+    is_newton_step: jax.Array
     is_complete: jax.Array
     evaluations: jax.Array
 
@@ -38,7 +47,7 @@ class Findings(NamedTuple):
         """Those of an inspection that has not taken place."""
         no, zero = jnp.array(False), jnp.zeros((), trees.scalar_dtype(x))
         return cls(
-            scaling.Survey.of_nothing(scale), zero + jnp.inf, no, no, no, x, no, jnp.int32(0)
+            scaling.Survey.of_nothing(scale), zero + jnp.inf, no, no, no, x, no, no, jnp.int32(0)
         )
 
 
@@ -58,7 +67,7 @@ def inspect(
     Args:
         wants_step: estimate the step and the decrease that remain.
         may_stop: look for a way down, and for a plateau.
-        is_stuck: measure the loss's rounding, instead of going by its size.
+        is_stuck: try Newton's step, and measure the loss's rounding.
     """
     x, box = trees.widen(site.x), site.problem.box
     tolerance = stopping.default_tolerance(site.x, not site.problem.is_deterministic)
@@ -69,20 +78,14 @@ def inspect(
     spare -= survey.evaluations
     rounding = stopping.rounding(site.value, site.x, survey.stiffness)
 
-    # How much the loss changes with a substantial change of each variable, by slope and curvature.
-    sizes = scaling.or_else(site.sizes, 1)
-    by_slope = scaling.magnitudes(trees.multiply(site.grads, sizes))
-    by_curvature = jax.tree.map(lambda k, size: (k * size) ** 2, survey.stiffness, sizes)
-    flat = jax.tree.map(
-        lambda a, b, m: m & may_stop & (a + b <= rounding.astype(a.dtype)),
-        by_slope,
-        by_curvature,
-        movable,
-    )
+    influence = flatness.Influence.at(site, survey.stiffness)
+    suspects = jax.tree.map(lambda m: m & may_stop, movable)
+    flat = influence.is_below(rounding, suspects)
+    # At an inflection, the curvature has dwindled beside the way that the loss has come down.
+    faint = influence.is_below(jnp.maximum(rounding, tolerance**0.5 * decrease_so_far), suspects)
     loose = jax.tree.map(
         lambda a, b, f, down, up: ~f & (((down != 0) & (up != 0)) | (a <= tolerance * b)),
-        by_slope,
-        by_curvature,
+        *influence,
         flat,
         *site.room,
     )
@@ -91,32 +94,48 @@ def inspect(
     for_way = model.ask_for_way_down(site, survey.stiffness, loose, may_stop)
     answers = model.answer(site, product, [for_step, *for_way], spare)
     spare -= sum(answer.evaluations for answer in answers)
-    step, decrease = model.remainder(for_step, factor, answers[0])
+    left = model.remainder(for_step, factor, answers[0])
     way, curvature = model.way_down(for_way[0].unit, answers[1:], tolerance)
     way, curvature = _of_substantial_length(site, way, curvature)
 
-    # A variable that has run onto a plateau is tried where it came from.
-    way_back = jax.tree.map(
-        lambda f, x, start, size: jnp.where(f, jnp.where(start == x, size, start - x), 0),
-        flat,
-        x,
-        site.start,
-        sizes,
-    )
+    downhill = Line(way, quadratic_fall=-curvature / 2, least_fall=rounding)
     least_slope = jnp.where(limits.is_absolute, limits.tol, 0)
-    probed = probes.probe(
-        site, trees.add(way, way_back), curvature, rounding, least_slope, is_stuck, spare
+    others = [downhill, *flatness.lines(site, faint, flat, survey.stiffness, rounding)]
+    others = [line._replace(least_slope=least_slope) for line in others]
+    newton = Line(
+        left.step,
+        is_two_sided=False,
+        linear_fall=jnp.where(is_stuck, -agreement.slope_along(left.step, site.grads), 0),
+        least_fall=jnp.maximum(rounding, _LEAST_SHARE_OF_PROMISE * left.plain_decrease),
+    )
+    wants_noise = is_stuck | (curvature < 0) | trees.some(faint)
+    tally, ends = probes.probe(site, [_jitter(site, wants_noise), *others, newton], spare)
+
+    # A step that is short beside a variable with a large offset may still be most of the way.
+    total = jnp.maximum(decrease_so_far, jnp.abs(site.value).astype(rounding.dtype))
+    by_decrease = jnp.sqrt(left.decrease / (tolerance * total + rounding + tally.noise))
+    by_step = stopping.relative_length(
+        left.step, scaling.prefer_given(site.problem.scale, site.greatest)
     )
     return Findings(
         survey=survey,
-        shortfall=_shortfall(site, step, decrease <= tolerance * decrease_so_far) / tolerance,
-        is_below_rounding=decrease <= rounding + probed.noise,
-        is_plateau=_is_plateau(site, flat, movable, probed),
-        has_fallen=probed.has_fallen,
-        lower=probed.lower,
-        is_complete=(survey.num_rounds > 0) & (probed.evaluations + site.comparison_cost <= spare),
-        evaluations=budget - spare + probed.evaluations,
+        shortfall=jnp.maximum(by_step / tolerance, jnp.where(left.decrease > 0, by_decrease, 0)),
+        is_below_rounding=~tally.has_fallen & (left.plain_decrease < rounding + tally.noise),
+        is_plateau=flatness.is_plateau(site, flat, movable, survey.stiffness, ends[2:4]),
+        has_fallen=tally.has_fallen,
+        lower=tally.lower,
+        is_newton_step=ends[-1].has_fallen,
+        is_complete=(survey.num_rounds > 0) & (tally.evaluations + site.comparison_cost <= spare),
+        evaluations=budget - spare + tally.evaluations,
     )
+
+
+def _jitter(site: Site, is_wanted: jax.Array) -> Line:
+    """Steps of a few units in the last place, which show how coarsely the loss is rounded."""
+    x = trees.widen(site.x)
+    way = trees.scale(_JITTER_ULPS * trees.resolution(site.x), trees.multiply(x, scatter(x, 0)))
+    count = jnp.where(is_wanted & site.problem.is_deterministic, _JITTER_PROBES, 0)
+    return Line(way, fewest=count, measures_noise=True)
 
 
 def _of_substantial_length(site: Site, way: Tree, curvature: jax.Array) -> tuple[Tree, jax.Array]:
@@ -127,24 +146,3 @@ def _of_substantial_length(site: Site, way: Tree, curvature: jax.Array) -> tuple
     stretch = jnp.where(by_loss > 0, by_loss, 1 / trees.largest(way))
     stretch = jnp.where(curvature < 0, jnp.where(by_sizes < jnp.inf, by_sizes, stretch), 0)
     return trees.scale(stretch, way), stretch * (stretch * curvature)
-
-
-def _shortfall(site: Site, step: Tree, is_nearly_down: jax.Array) -> jax.Array:
-    """The step beside each variable's size.
-
-    A variable that tends to 0 has no size of its own. Once nearly all of the decrease has been
-    made, its greatest size in the run stands in.
-    """
-    own = trees.select(is_nearly_down, site.greatest, scaling.magnitudes(site.x))
-    return stopping.relative_length(step, scaling.prefer_given(site.problem.scale, own))
-
-
-def _is_plateau(site: Site, flat: Tree, movable: Tree, probed: probes.Probed) -> jax.Array:
-    """A variable that the loss has never depended on makes no plateau, unless all are such."""
-    lost = jax.tree.map(lambda f, enclosed: f & ~enclosed, flat, probed.is_enclosed)
-    moved = jax.tree.map(jnp.not_equal, trees.widen(site.x), site.start)
-    once_mattered = jax.tree.map(lambda f, m, s: f & (m | s), lost, moved, probed.has_slope)
-    is_all_lost = trees.some(lost) & trees.every(jax.tree.map(jnp.equal, lost, movable))
-    # A sum of hinges that has come down to exactly 0 is flat there because it is done.
-    is_done = (site.value == 0) & trees.some(moved)
-    return ~is_done & (is_all_lost | (trees.some(once_mattered) & site.problem.is_deterministic))

@@ -22,7 +22,7 @@ _PRODUCTS_FOR_STEP, _PRODUCTS_FOR_CURVATURE = 250, 32
 class Question(NamedTuple):
     """Minimize g'u + u'Au / 2 within `limits`, where A is the Hessian in the variables s / unit.
 
-    The units make A's rows about 1, and g is about 1 too, so an answer of 1 / sqrt(eps) means that
+    The units make A's rows about 1, and g is about 1 too, so an answer beyond 1 / eps means that
     the model is flat or curves down. A sequel keeps g only in the entries that the last answer left
     at 0.
     """
@@ -67,15 +67,16 @@ def answer(
         )
         model = Subproblem.without_cauchy_point(gradient, Operator(scaled_product))
         step, image, work = projected_cg.solve(
-            model, zero, question.limits, zero + eps**-0.5, lambda v: v, wants_more
+            model,
+            zero,
+            question.limits,
+            zero + trees.resolution(zero) ** -1.5,
+            lambda v: v,
+            wants_more,
         )
-        following = control.varying_like((spare - work.evaluations, step), step)
-        return following, Answer(step, image, jnp.asarray(work.evaluations))
+        return (spare - work.evaluations, step), Answer(step, image, jnp.asarray(work.evaluations))
 
-    stacked = jax.tree.map(lambda *rows: jnp.stack(rows), *questions)
-    start = control.varying_like((spare, trees.working_zeros(site.x)), stacked)
-    _, answers = jax.lax.scan(solve, start, stacked)
-    return [jax.tree.map(lambda rows, i=i: rows[i], answers) for i in range(len(questions))]
+    return control.scan_list(solve, (spare, trees.working_zeros(site.x)), questions, site.x)[1]
 
 
 def ask_for_step(site: Site, stiffness: Tree, is_wanted: jax.Array) -> tuple[Question, jax.Array]:
@@ -105,15 +106,30 @@ def ask_for_step(site: Site, stiffness: Tree, is_wanted: jax.Array) -> tuple[Que
     return question, factor
 
 
-def remainder(question: Question, factor: jax.Array, found: Answer) -> tuple[Tree, jax.Array]:
-    """The step that remains, and the decrease. What CG left is taken at the diagonal's word."""
-    residual = trees.add(question.gradient, found.image)
-    step = jax.tree.map(
-        lambda s, r, low, high: jnp.clip(s - r, low, high), found.step, residual, *question.limits
-    )
-    so_far = trees.dot(found.step, trees.add_scaled(question.gradient, 0.5, found.image))
-    further = agreement.slope_along(trees.add_scaled(step, -1, found.step), residual) / 2
-    return trees.multiply(question.unit, trees.scale(factor, step)), -(so_far + further) * factor**2
+class Remainder(NamedTuple):
+    """What remains to be done.
+
+    Attributes:
+        step: Newton's. What CG left of it is taken at the diagonal's word.
+        decrease: what the model promises for it.
+        plain_decrease: what the diagonal alone promises. A singular Hessian cannot inflate it.
+    """
+
+    step: Tree
+    decrease: jax.Array
+    plain_decrease: jax.Array
+
+
+def remainder(question: Question, factor: jax.Array, found: Answer) -> Remainder:
+    def by_diagonal(begun: Tree, residual: Tree) -> tuple[Tree, jax.Array]:
+        step = jax.tree.map(jnp.clip, trees.add_scaled(begun, -1, residual), *question.limits)
+        return step, -agreement.slope_along(trees.add_scaled(step, -1, begun), residual) / 2
+
+    step, further = by_diagonal(found.step, trees.add(question.gradient, found.image))
+    so_far = -trees.dot(found.step, trees.add_scaled(question.gradient, 0.5, found.image))
+    plain = by_diagonal(trees.working_zeros(step), question.gradient)[1]
+    step = trees.multiply(question.unit, trees.scale(factor, step))
+    return Remainder(step, (so_far + further) * factor * factor, plain * factor * factor)
 
 
 def ask_for_way_down(

@@ -1,6 +1,6 @@
 """What the loss itself does near a site: how coarsely it is rounded, and whether it can fall."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,102 +8,132 @@ import jax.numpy as jnp
 from adagb2_jax.drivers.inspection.site import Site
 from adagb2_jax.steps import agreement
 from adagb2_jax.vectors import control, trees
-from adagb2_jax.vectors.scatter import scatter
 from adagb2_jax.vectors.trees import Tree
 
-_NOISE_PROBES, _NOISE_ULPS = 6, 64
-_MOST_PROBES, _FEWEST_FLAT_PROBES = 48, 4
+_MOST_PROBES = 48
 
 
-class Probed(NamedTuple):
-    """The record of the probes.
+class Line(NamedTuple):
+    """Probes at x + t `direction`, for t = 1, 1/4, 1/16, ... and, if `is_two_sided`, for each -t.
 
-    Attributes:
-        noise: the largest change of the loss that its gradient did not explain, over tiny steps.
-        lower: a point where the loss is clearly lower, if `has_fallen`.
-        is_enclosed: for each entry, whether the loss rose outward on both sides of the site.
-        has_slope: for each entry, whether the gradient was other than 0 on either side.
+    After the `fewest`, they go on while the promised fall, t `linear_fall` + t^2 `quadratic_fall`,
+    could still show. A fall counts if it exceeds `least_fall` and the noise, and if its mean slope
+    exceeds `least_slope`. A line that `measures_noise` is too short for any.
     """
 
-    number: jax.Array
+    direction: Tree
+    is_two_sided: Any = True
+    fewest: Any = 0
+    linear_fall: Any = 0
+    quadratic_fall: Any = 0
+    least_fall: Any = 0
+    least_slope: Any = 0
+    measures_noise: Any = False
+
+
+class Tally(NamedTuple):
+    """What all lines so far have shown. They end with the first fall.
+
+    Attributes:
+        noise: the largest change of the loss that its gradient did not explain.
+        lower: the last point that was probed, which is the lower one if `has_fallen`.
+    """
+
     noise: jax.Array
     lower: Tree
     has_fallen: jax.Array
-    is_enclosed: Tree
-    has_slope: Tree
     evaluations: jax.Array
 
 
-def probe(
-    site: Site,
-    direction: Tree,
-    curvature: jax.Array,
-    rounding: jax.Array,
-    least_slope: jax.Array,
-    wants_noise: jax.Array,
-    spare: jax.Array,
-) -> Probed:
-    """Measures the noise, then tries `direction` forward and backward, ever shorter.
+class Ends(NamedTuple):
+    """What the two ends of a line showed of each entry. An end that the box cuts off is left out.
 
-    A fall counts if it exceeds the noise, and if its mean slope exceeds `least_slope`. `curvature`
-    is that along `direction`, and tells when shorter steps can no longer show one.
+    Attributes:
+        rises: whether the loss rose outward at both.
+        least_response: the lesser change of the gradient, for each unit of the step.
+        has_slope: whether the gradient was other than 0 at either.
+        has_fallen: whether this was the line on which the loss fell.
     """
+
+    rises: Tree
+    least_response: Tree
+    has_slope: Tree
+    has_fallen: jax.Array
+
+
+def probe(site: Site, lines: list[Line], spare: jax.Array) -> tuple[Tally, list[Ends]]:
+    """The lines share one copy of the loss in the program."""
+    x, dtype = trees.widen(site.x), trees.scalar_dtype(site.x)
+
+    def along(tally: Tally, line: Line) -> tuple[Tally, Ends]:
+        def multiple(number: jax.Array) -> jax.Array:
+            turns = jnp.where(line.is_two_sided, number // 2, number).astype(dtype)
+            return jnp.where(line.is_two_sided & (number % 2 == 1), -1, 1).astype(dtype) / 4**turns
+
+        def wants_more(carry: tuple[jax.Array, Tally, Ends]) -> jax.Array:
+            number, tally, _ = carry
+            t = jnp.abs(multiple(number))
+            may_show = (
+                t * (line.linear_fall + t * line.quadratic_fall) > line.least_fall + tally.noise
+            )
+            is_open = ((number < line.fewest) | may_show) & (number < _MOST_PROBES)
+            return is_open & ~tally.has_fallen & (tally.evaluations + site.comparison_cost <= spare)
+
+        def one_probe(carry: tuple[jax.Array, Tally, Ends]) -> tuple[jax.Array, Tally, Ends]:
+            number, tally, ends = carry
+            intended = trees.scale(multiple(number), line.direction)
+            return number + 1, *_probe(site, line, intended, number < 2, tally, ends)
+
+        unseen = Ends(
+            rises=jax.tree.map(lambda v: jnp.ones_like(v, bool), x),
+            least_response=jax.tree.map(lambda v: jnp.full_like(v, jnp.inf), x),
+            has_slope=jax.tree.map(lambda g: g != 0, site.grads),
+            has_fallen=jnp.array(False),
+        )
+        return control.while_loop(wants_more, one_probe, (jnp.int32(0), tally, unseen), x)[1:]
+
+    def typed(line: Line) -> Line:
+        kinds = bool, jnp.int32, dtype, dtype, dtype, dtype, bool
+        return Line(line.direction, *map(jnp.asarray, line[1:], kinds))
+
+    start = Tally(jnp.zeros((), dtype), site.x, jnp.array(False), jnp.int32(0))
+    return control.scan_list(along, start, list(map(typed, lines)), x)
+
+
+def _probe(
+    site: Site, line: Line, intended: Tree, is_end: jax.Array, tally: Tally, ends: Ends
+) -> tuple[Tally, Ends]:
     box, x = site.problem.box, trees.widen(site.x)
-    has_direction = trees.largest(direction) > 0
-    jitter = trees.scale(_NOISE_ULPS * trees.resolution(site.x), x)
+    other = box.project(trees.cast_like(trees.add(x, intended), site.x))
+    step = trees.add_scaled(trees.widen(other), -1, x)
+    rise, error, grads = site.compare(other)
+    is_sound = jnp.isfinite(rise) & jnp.isfinite(box.criticality(other, grads))
+    least_fall = line.least_fall + 2 * tally.noise + error + line.least_slope * trees.norm(step)
+    has_fallen = ~line.measures_noise & is_sound & (rise < -least_fall)
+    unexplained = jnp.abs(rise - agreement.slope_along(step, trees.add(site.grads, grads)) / 2)
+    noise = jnp.fmax(tally.noise, jnp.where(line.measures_noise & is_sound, unexplained, 0))
 
-    def multiple(number: jax.Array) -> jax.Array:
-        turn = number - _NOISE_PROBES
-        return (1 - 2 * (turn % 2)).astype(rounding.dtype) / 4 ** (turn // 2).astype(rounding.dtype)
-
-    def wants_more(last: Probed) -> jax.Array:
-        may_show = -curvature * multiple(last.number) ** 2 / 2 > rounding + last.noise
-        is_open = (last.number < _NOISE_PROBES + _FEWEST_FLAT_PROBES) | may_show
-        is_open &= has_direction & ~last.has_fallen & (last.number < _MOST_PROBES)
-        is_affordable = last.evaluations + site.comparison_cost <= spare
-        return ((last.number < _NOISE_PROBES) | is_open) & is_affordable
-
-    def one_probe(last: Probed) -> Probed:
-        is_jitter = last.number < _NOISE_PROBES
-        step = trees.select(
-            is_jitter,
-            trees.multiply(jitter, scatter(x, last.number)),
-            trees.scale(multiple(last.number), direction),
-        )
-        other = box.project(trees.cast_like(trees.add(x, step), site.x))
-        step = trees.add_scaled(trees.widen(other), -1, x)
-        rise, error, grads = site.compare(other)
-        unexplained = jnp.abs(rise - agreement.slope_along(step, trees.add(site.grads, grads)) / 2)
-        least_fall = rounding + 2 * last.noise + error + least_slope * trees.norm(step)
-        is_sound = jnp.isfinite(rise) & jnp.isfinite(box.criticality(other, grads))
-        is_far = ~is_jitter & (last.number < _NOISE_PROBES + 2)
-        return Probed(
-            number=last.number + 1,
-            noise=jnp.where(
-                is_jitter & (unexplained < jnp.inf),
-                jnp.maximum(last.noise, unexplained),
-                last.noise,
-            ),
-            lower=other,
-            has_fallen=~is_jitter & is_sound & (rise < -least_fall),
-            is_enclosed=jax.tree.map(
-                lambda was, s, g: was & ~(is_far & (s != 0) & (jnp.sign(s) * g <= 0)),
-                last.is_enclosed,
-                step,
-                grads,
-            ),
-            has_slope=jax.tree.map(lambda had, g: had | (is_far & (g != 0)), last.has_slope, grads),
-            evaluations=last.evaluations + site.comparison_cost,
-        )
-
-    measures_noise = (wants_noise | has_direction) & site.problem.is_deterministic
-    start = Probed(
-        number=jnp.where(measures_noise, 0, _NOISE_PROBES).astype(jnp.int32),
-        noise=jnp.zeros_like(rounding),
-        lower=site.x,
-        has_fallen=jnp.array(False),
-        is_enclosed=jax.tree.map(lambda v: jnp.ones_like(v, bool), x),
-        has_slope=jax.tree.map(lambda g: g != 0, site.grads),
-        evaluations=jnp.int32(0),
+    counts = jax.tree.map(
+        lambda s, full: is_end & (10 * jnp.abs(s) > jnp.abs(full)), step, intended
     )
-    return control.while_loop(wants_more, one_probe, start, x)
+    response = jax.tree.map(lambda g, g0, s: jnp.abs((g - g0) / s), grads, site.grads, step)
+    ends = Ends(
+        rises=jax.tree.map(
+            lambda did, c, s, g: did & ~(c & (jnp.sign(s) * g <= 0)),
+            ends.rises,
+            counts,
+            step,
+            grads,
+        ),
+        least_response=jax.tree.map(
+            lambda least, c, r: jnp.where(c, jnp.fmin(least, r), least),
+            ends.least_response,
+            counts,
+            response,
+        ),
+        has_slope=jax.tree.map(
+            lambda had, c, g: had | (c & (g != 0)), ends.has_slope, counts, grads
+        ),
+        has_fallen=has_fallen,
+    )
+    return Tally(noise, other, has_fallen, tally.evaluations + site.comparison_cost), ends

@@ -18,14 +18,14 @@ from adagb2_jax.vectors.trees import Tree
 
 
 @compiled
-def estimate(problem: Problem, result: Result, absolute_sigma: jax.Array) -> tuple[jax.Array, Tree]:
+def estimate(problem: Problem, result: Result, absolute_sigma: Any) -> tuple[jax.Array, Tree]:
     """The covariance and the standard errors. `problem` is in the user's tree."""
-    misfit = problem.second_order
+    misfit, absolute_sigma = problem.second_order, jnp.asarray(absolute_sigma, bool)
     assert isinstance(misfit, Misfit)
     flattening, dtype = Flattening.whole(result.x), trees.scalar_dtype(result.x)
 
     def flat(tree: Tree) -> jax.Array:
-        return flattening.pack(jax.tree.map(lambda leaf: leaf.astype(dtype), tree))
+        return flattening.pack(jax.tree.map(lambda leaf: _whole(leaf).astype(dtype), tree))
 
     x, zeros = flat(result.x), trees.working_zeros(result.x)
     down, up = (flat(trees.add(zeros, side)) for side in problem.box.room(result.x))
@@ -33,8 +33,10 @@ def estimate(problem: Problem, result: Result, absolute_sigma: jax.Array) -> tup
     r, push_tree = misfit.linearized(problem, result.x)
 
     def push(vector: jax.Array) -> jax.Array:
-        return push_tree(trees.cast_like(flattening.unpack(vector), result.x))
+        tangent = jax.tree.map(_split_like, flattening.unpack(vector), result.x)
+        return _whole(push_tree(trees.cast_like(tangent, result.x)))
 
+    r = _whole(r)
     value, _, bend = misfit.weigh(r, problem.args[0], least_bend=0)
     scale = jnp.where(is_free, scaling.power_of_two(x), 0)
     lengths, strengths, directions, least = _decompose(push, bend, scale, r.size)
@@ -44,7 +46,8 @@ def estimate(problem: Problem, result: Result, absolute_sigma: jax.Array) -> tup
     inverse *= jnp.where(lengths > 0, scale / lengths, 0)[None, :]
     is_open = jnp.sum(jnp.where(is_null[:, None], directions**2, 0), axis=0) > least
     spare = (r.size - jnp.sum(is_free)).astype(dtype)
-    deviation = jnp.where(absolute_sigma, 1, jnp.sqrt(2 * value / spare))
+    root = trees.wide_norm(r) if misfit.loss == "linear" else jnp.sqrt(2 * value)
+    deviation = jnp.where(absolute_sigma, 1, root / jnp.sqrt(spare))
     is_open |= ~absolute_sigma & (spare <= 0)
     factor = deviation * inverse
     # The square of an error in farads would underflow in float32.
@@ -56,6 +59,15 @@ def estimate(problem: Problem, result: Result, absolute_sigma: jax.Array) -> tup
     pairs = marks[:, None] + marks[None, :]
     errors = flattening.unpack(jnp.where(marks == 0, errors, marks))
     return jnp.where(pairs == 0, covariance, pairs), trees.widen(errors, result.x)
+
+
+def _whole(array: jax.Array) -> jax.Array:
+    return jax.sharding.reshard(array, jax.P()) if trees.is_known_to_be_split(array) else array
+
+
+def _split_like(array: jax.Array, like: jax.Array) -> jax.Array:
+    is_split = trees.is_known_to_be_split(like)
+    return jax.sharding.reshard(array, jax.typeof(like).sharding) if is_split else array
 
 
 def _decompose(

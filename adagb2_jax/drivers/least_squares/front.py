@@ -125,7 +125,7 @@ def least_squares(
     result = solve(problem, x0, None, limits, _MOST_FOR_DENSE)
     errors = None
     if optax.tree.size(x0) <= _MOST_FOR_COVARIANCE:
-        errors = covariance.estimate(problem, result, np.asarray(bool(absolute_sigma)))
+        errors = covariance.estimate(problem, result, absolute_sigma)
     return Fit.tree_unflatten(None, (*result, errors))
 
 

@@ -11,7 +11,7 @@ from adagb2_jax import curvature
 from adagb2_jax.curvature import _autodiff
 from adagb2_jax.drivers.arguments import Static
 from adagb2_jax.drivers.problem import Problem
-from adagb2_jax.vectors import trees
+from adagb2_jax.vectors import control, trees
 from adagb2_jax.vectors.checks import leaf_name
 from adagb2_jax.vectors.trees import Tree
 
@@ -65,7 +65,7 @@ class Misfit:
                 "free parameters. Return one for each data point, not their sum. Or else fix some "
                 "parameters with lower == upper, or add residuals that pull them toward a guess."
             )
-        return jnp.concatenate(parts)
+        return parts[0] if len(parts) == 1 else jnp.concatenate(parts)
 
     def weigh(
         self, r: jax.Array, f_scale: jax.Array, least_bend: float = _LEAST_BEND
@@ -93,7 +93,14 @@ class Misfit:
         if x.size * r.size > LARGEST_JACOBIAN:
             gradient = jax.linear_transpose(push, x)(pull)[0] * scale
             return value, gradient, gram_by_products(push, bend, scale)
-        columns = jax.vmap(push)(jnp.diag(scale))
+        # Behind a branch, the pass that all columns share is stored. XLA would otherwise repeat
+        # its sines and cosines for each of them.
+        columns = control.cond(
+            control.in_any_lane(~jnp.isnan(x[0])),
+            lambda: jax.vmap(push)(jnp.diag(scale)),
+            lambda: jnp.stack([r] * x.size),
+            r,
+        )
         bent = columns * jnp.atleast_2d(jnp.asarray(bend, r.dtype))
         return value, _matmul(columns, pull), _matmul(bent, columns.T)
 
@@ -104,7 +111,9 @@ class Misfit:
 
 
 def _matmul(left: jax.Array, right: jax.Array) -> jax.Array:
-    return jnp.matmul(left, right, precision="highest")
+    """Over residuals that are split explicitly, JAX must be told that the sum is not."""
+    whole = jax.P() if trees.is_known_to_be_split(left) else None
+    return jnp.matmul(left, right, precision="highest", out_sharding=whole)
 
 
 def gram_by_products(

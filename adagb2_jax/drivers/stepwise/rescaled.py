@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from adagb2_jax import steps
 from adagb2_jax.contract import REQUEST, Trial
 from adagb2_jax.drivers import scaling
 from adagb2_jax.drivers.problem import Problem
 from adagb2_jax.optimizer import Adagb2State, adagb2, last_trial
+from adagb2_jax.steps.newton_cg.rule import default_rule
 from adagb2_jax.vectors import trees
 from adagb2_jax.vectors.trees import Tree
 
-_RULE = steps.newton_cg(check_values=True)
+_RULE = default_rule()
 
 
 class RescaledState(NamedTuple):

@@ -19,6 +19,9 @@ from adagb2_jax.oracles.protocol import wrap_key
 from adagb2_jax.vectors import control, trees
 from adagb2_jax.vectors.trees import Tree
 
+# With fewer evaluations than this to spare, they are better spent on steps.
+_LEAST_FOR_SCALES = 64
+
 
 class _Occasion(NamedTuple):
     """Why a stretch has ended.
@@ -68,6 +71,8 @@ def _round(stepper: Stepper, first: loop.Run, search: Search) -> tuple[Search, j
     found = _inspect(stepper, first, search, occasion)
     run = search.run._replace(num_evaluations=search.run.num_evaluations + found.evaluations)
 
+    if not problem.has_default_optimizer:  # The user's optimizer is not to be outrun.
+        found = found._replace(has_fallen=found.has_fallen & ~found.is_newton_step)
     is_settled = (found.shortfall <= 1) | (occasion.is_stuck & found.is_below_rounding)
     is_settled &= found.is_complete & ~limits.is_absolute
     is_minimum = occasion.may_stop & ~found.has_fallen
@@ -126,6 +131,12 @@ def _inspect(
         problem = problem.packed(run.x)
         vectors = tuple(map(problem.packing.pack, vectors))
     x, grads, start, greatest = vectors
+    if problem.has_default_optimizer:
+        greatest = trees.select(
+            (search.stage_end == 0) & ~occasion.may_stop,
+            scaling.felt_sizes(x, run.value, grads),
+            greatest,
+        )
     site = inspection.Site(problem, x, run.value, grads, start, greatest, run.draw)
     scale = scaling.or_else(site.sizes, 1)
     if problem.has_default_optimizer:
@@ -146,7 +157,9 @@ def _inspect(
             is_stuck=occasion.may_stop & occasion.is_stuck,
         )
 
-    is_wanted = (occasion.may_stop | occasion.rescales) & (spare > 0)
+    is_wanted = (occasion.may_stop & (spare > 0)) | (
+        occasion.rescales & (spare > _LEAST_FOR_SCALES)
+    )
     nothing = inspection.Findings.of_nothing(x, scale)
     found = control.cond(is_wanted, inspect, lambda: nothing, run.criticality)
     if problem.has_default_optimizer:

@@ -21,6 +21,7 @@ _MEMORY_OF_SIZE = 0.1
 _LARGEST_APPROACH, _SMALL_GAP = 0.9, 0.02
 # The Cauchy step stands in for one that gives less than this share of its decrease.
 _POOR_SHARE = 0.01
+_FELT_ULPS = 1000
 
 
 class DenseState(NamedTuple):
@@ -45,15 +46,7 @@ class DenseState(NamedTuple):
     def review(self, before: Trial, after: Trial) -> tuple[jax.Array, "DenseState"]:
         """Whether the last step is to be kept, and the state with its radius adjusted."""
         step = after.params - before.params
-        by_values, by_gradients, is_blurred = agreement.ratios(
-            step, self.last_prediction, before, after
-        )
-        # A loss that cancels large terms is rounded far more coarsely than its size suggests.
-        coarse = trees.resolution(step) ** 0.5 * jnp.abs(before.loss)
-        is_vouched = (jnp.abs(by_gradients - 1) < 0.1) & (
-            jnp.maximum(self.last_prediction, after.loss - before.loss) <= coarse
-        )
-        ratio = jnp.where(is_blurred | is_vouched, by_gradients, by_values)
+        ratio = agreement.ratio(step, self.last_prediction, before, after, is_wary=True)
         ratio = jnp.where(jnp.isfinite(after.loss), ratio, jnp.nan)
         radius = agreement.next_radius(self.radius, self.last_length, ratio)
         return ratio >= agreement.ACCEPTABLE, self._replace(radius=radius)
@@ -89,9 +82,9 @@ class DenseTrustRegion:
         )
         pressed |= (down == 0) & (up == 0)
         matrix, work = problem.matrix()
-        greatest = jnp.maximum(state.greatest, jnp.abs(x))
         steepest = jnp.maximum(state.steepest, jnp.abs(diagonal(matrix)))
-        found = _lengths(x, gradient, greatest, steepest, up - down)
+        loss = jnp.abs(problem.point.keywords.get("value", 0))
+        found, greatest = _lengths(x, loss, gradient, state.greatest, steepest, up - down)
         lengths = jnp.where(self.lengths > 0, self.lengths, found)
 
         def guarded(limit: jax.Array, room: jax.Array) -> jax.Array:
@@ -138,19 +131,36 @@ class DenseTrustRegion:
 
 
 def _lengths(
-    x: jax.Array, gradient: jax.Array, greatest: jax.Array, steepest: jax.Array, width: jax.Array
-) -> jax.Array:
-    """A substantial change of each variable, in whatever units it has.
+    x: jax.Array,
+    loss: jax.Array,
+    gradient: jax.Array,
+    greatest: jax.Array,
+    steepest: jax.Array,
+    width: jax.Array,
+) -> tuple[jax.Array, jax.Array]:
+    """A substantial change of each variable, in whatever units it has, and its greatest size.
 
-    There are two witnesses: the variable's size, and the distance over which its curvature changes
-    the loss as much as any variable's size does. The first counts three times as much, since
-    curvature says little far from a solution. A variable that has never left 0 has only the second.
+    There are two witnesses: the variable's size, and the distance over which it changes the loss
+    as much as any variable's size does. The first counts three times as much, since derivatives
+    say little far from a solution. A variable that has never left 0 has only the second.
     """
+    slope = jnp.abs(gradient)
     size = jnp.minimum(jnp.maximum(jnp.abs(x), _MEMORY_OF_SIZE * greatest), width)
-    change = jnp.max((steepest * size + jnp.abs(gradient)) * size)
-    newton_change = jnp.max(jnp.where(steepest > 0, gradient * (gradient / steepest), 0))
-    distance = jnp.sqrt(jnp.where(change > 0, change, newton_change)) / jnp.sqrt(steepest)
+    change = jnp.max((steepest * size + slope) * size)
+    newton_change = jnp.max(jnp.where(steepest > 0, slope * (slope / steepest), 0))
+    change = jnp.where(
+        change > 0, change, jnp.minimum(newton_change, jnp.where(loss > 0, loss, jnp.inf))
+    )
+
+    # A size that the loss cannot feel, and that is short of Newton's step, is as good as 0.
+    felt = _FELT_ULPS * trees.resolution(x) * (change + loss)
+    least = jnp.where((slope > 0) & (size > 0), jnp.minimum(felt / slope, slope / steepest), 0)
+    least = jnp.minimum(least, jnp.minimum(width, float(jnp.finfo(x.dtype).max) ** 0.5))
+    size = jnp.maximum(size, least)
+
+    distance = jnp.fmin(jnp.sqrt(change) / jnp.sqrt(steepest), change / slope)
     has_distance = (distance > 0) & (distance < jnp.inf)
     blend = jnp.where(has_distance, size * jnp.sqrt(jnp.sqrt(distance / size)), size)
     length = jnp.where(size > 0, blend, jnp.where(has_distance, distance, 1))
-    return jnp.where(width > 0, jnp.minimum(length, width), 1)
+    greatest = jnp.maximum(jnp.maximum(greatest, jnp.abs(x)), least)
+    return jnp.where(width > 0, jnp.minimum(length, width), 1), greatest

@@ -96,6 +96,13 @@ def newton_cg(
     return _NewtonCg(radius_factor, decrease_fraction, check_values, max_products, memory_size)
 
 
+def default_rule() -> Rule:
+    """That of `minimize`. `newton_cg` itself must keep its released iterates."""
+    rule = newton_cg(check_values=True)
+    assert isinstance(rule, _NewtonCg)
+    return dataclasses.replace(rule, is_wary=True)
+
+
 @dataclasses.dataclass(frozen=True)
 class _NewtonCg(Packable):
     radius_factor: float
@@ -103,6 +110,7 @@ class _NewtonCg(Packable):
     check_values: bool
     max_products: int
     memory_size: int
+    is_wary: bool = False
 
     def init(self, params: Tree) -> NewtonCgState:
         def scalar(value: float) -> jax.Array:
@@ -172,7 +180,15 @@ class _NewtonCg(Packable):
 
         spare -= cg_work.evaluations
         kept = trials.backtrack(
-            problem, step, product, radius.size, loss_fn, loss, self.decrease_fraction, spare
+            problem,
+            step,
+            product,
+            radius.size,
+            loss_fn,
+            loss,
+            self.decrease_fraction,
+            spare,
+            self.is_wary,
         )
         step, product = trees.add_scaled(
             trees.scale(kept.own, (step, product)),

@@ -33,6 +33,7 @@ def backtrack(
     loss: jax.Array,
     decrease_fraction: float,
     spare_evaluations: jax.Array,
+    is_wary: bool,
 ) -> Attempt:
     """Shortens `step` until the loss falls, or until no shorter step is admissible."""
     x, box = problem.point.params, problem.point.box
@@ -58,10 +59,8 @@ def backtrack(
         params = box.move(x, s)
         new_loss, gradient = jax.value_and_grad(loss_fn)(params)
         trial = Trial(params, new_loss.astype(loss.dtype), trees.widen(gradient))
-        by_values, by_gradients, is_blurred = agreement.ratios(
-            s, predicted, Trial(x, loss, problem.gradient), trial
-        )
-        ratio = jnp.where(is_blurred, by_gradients, by_values)
+        before = Trial(x, loss, problem.gradient)
+        ratio = agreement.ratio(s, predicted, before, trial, is_wary)
         is_finite = jnp.isfinite(trial.loss) & jnp.isfinite(box.criticality(params, gradient))
         ratio = jnp.where(is_finite, ratio, jnp.nan)
 
