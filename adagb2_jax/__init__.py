@@ -1,6 +1,7 @@
 """ADAGB2 for JAX: AdaGrad with bound constraints and second-order steps."""
 
 from adagb2_jax import curvature, former_modules, oracles, steps, theory
+from adagb2_jax.autotune import autotune
 from adagb2_jax.box import by_path, criticality, project
 from adagb2_jax.drivers.least_squares import Fit, least_squares
 from adagb2_jax.drivers.minimize import minimize
@@ -20,6 +21,7 @@ __all__ = [
     "Runs",
     "Status",
     "adagb2",
+    "autotune",
     "by_path",
     "criticality",
     "curvature",

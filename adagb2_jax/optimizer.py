@@ -11,7 +11,7 @@ from adagb2_jax.box import Box
 from adagb2_jax.contract import REQUEST, Reporter, Trial
 from adagb2_jax.curvature.protocol import Model, Packable, build_packed
 from adagb2_jax.point import Point
-from adagb2_jax.settings import check_number, scheduled
+from adagb2_jax.settings import check_number, check_part, scheduled_rate
 from adagb2_jax.steps.cauchy import cauchy
 from adagb2_jax.steps.subproblem import Rule, Subproblem
 from adagb2_jax.vectors import control, trees
@@ -97,8 +97,8 @@ def adagb2(
     if not callable(learning_rate):
         check_number("learning_rate", learning_rate, at_least=0)
     check_number("initial_accumulator_value", initial_accumulator_value, above=0, at_most=1)
-    _check_part("curvature", curvature, Model, "ab.curvature.hessian()")
-    _check_part("step", step, Rule, "ab.steps.newton_cg()")
+    check_part("curvature", curvature, Model, "ab.curvature.hessian()")
+    check_part("step", step, Rule, "ab.steps.newton_cg()")
     rule = cauchy() if step is None else step
 
     is_separable = curvature is None and rule == cauchy()
@@ -136,7 +136,7 @@ def adagb2(
         is_packed = isinstance(rule, Packable) and not is_separable
         point = user.packed(_packing(user, updates, state)) if is_packed else user
         x, g, box, packing = point.params, point.grads, point.box, point.packing
-        eta = _rate(learning_rate, state.count, trees.scalar_dtype(x))
+        eta = scheduled_rate(learning_rate, state.count, trees.scalar_dtype(x))
 
         # Step 1: d_k, w_k, Delta_k and s^L.
         d_squared = user.box.squared_direction(user.params, user.grads, eta)
@@ -203,20 +203,7 @@ def _packing(point: Point, grads: Tree, state: Adagb2State) -> Packing:
     return Packing.of(point.params, grads, *others, is_split=trees.may_be_split)
 
 
-def _rate(learning_rate: optax.ScalarOrSchedule, count: jax.Array, dtype: Any) -> jax.Array:
-    eta = jnp.asarray(scheduled(learning_rate, count), dtype)
-    # A schedule that ends at 0 can round to just below. A rate that is truly negative cannot be
-    # refused while it is traced, and would climb in silence.
-    return jnp.where(eta > -1e-5, jnp.maximum(eta, 0), jnp.nan)
-
-
 def _add(counter: jax.Array, amount: ArrayLike) -> jax.Array:
     if isinstance(amount, int) and amount == 0:
         return counter
     return counter + jnp.minimum(jnp.asarray(amount, jnp.int32), jnp.iinfo(jnp.int32).max - counter)
-
-
-def _check_part(name: str, part: Any, protocol: type, example: str) -> None:
-    if part is not None and not isinstance(part, protocol):
-        hint = " Did you leave out the parentheses?" if callable(part) else ""
-        raise TypeError(f"{name} must be None or an object such as {example}, got {part!r}.{hint}")

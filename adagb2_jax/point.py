@@ -14,6 +14,11 @@ from adagb2_jax.contract import Goal, Request
 from adagb2_jax.vectors.packing import Packing
 from adagb2_jax.vectors.trees import Tree, same_structure, widen
 
+_TRAIN_STATE_RECIPE = """
+    updates, opt_state = state.tx.update(grads, state.opt_state, state.params, value_fn=loss)
+    params = optax.apply_updates(state.params, updates)
+    state = state.replace(step=state.step + 1, params=params, opt_state=opt_state)"""
+
 _MASKED_RECIPE = """\
 {name} failed on parameters that optax.masked or optax.partition has cut down to one group: \
 the other leaves are optax.MaskedNode(). Put them back before calling the loss:
@@ -79,8 +84,8 @@ class Point:
             raise ValueError(
                 f"{needed_by} needs the loss. Call update(grads, state, params, "
                 "value_fn=lambda p: loss(p, batch)). If your framework forwards no keywords "
-                "(flax's TrainState, numpyro), call update yourself or use a model that needs "
-                "none: curvature.lbfgs() or curvature.barzilai_borwein()."
+                "(flax's TrainState, numpyro), use a model that needs none, curvature.lbfgs() or "
+                "curvature.barzilai_borwein(), or call update yourself:\n" + _TRAIN_STATE_RECIPE
             )
         # As in optax's line searches, value_fn may name keywords of `update`.
         loss = self.explain_masking(_bind(value_fn, 1, self.keywords), "value_fn")

@@ -18,6 +18,13 @@ def scheduled(setting: Any, count: jax.Array) -> Any:
         return setting(count) if callable(setting) else setting
 
 
+def scheduled_rate(learning_rate: Any, count: jax.Array, dtype: Any) -> jax.Array:
+    eta = jnp.asarray(scheduled(learning_rate, count), dtype)
+    # A schedule that ends at 0 can round to just below. A rate that is truly negative cannot be
+    # refused while it is traced, and would climb in silence.
+    return jnp.where(eta > -1e-5, jnp.maximum(eta, 0), jnp.nan)
+
+
 def check_number(
     name: str,
     value: Any,
@@ -61,3 +68,16 @@ def check_count(name: str, value: Any, *, at_least: int = 1) -> None:
 def check_callable(name: str, value: Any, form: str) -> None:
     if not callable(value):
         raise TypeError(f"{name} must be a function {form}, got {type(value).__name__}.")
+
+
+def check_part(name: str, part: Any, protocol: type, example: str) -> None:
+    if part is not None and not isinstance(part, protocol):
+        hint = " Did you leave out the parentheses?" if callable(part) else ""
+        raise TypeError(f"{name} must be None or an object such as {example}, got {part!r}.{hint}")
+
+
+def check_optimizer(taker: str, optimizer: Any) -> None:
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(
+            f"{taker} takes an optax optimizer, such as optax.adam(1e-3); got {optimizer!r}."
+        )

@@ -1,10 +1,10 @@
-"""Classify handwritten digits with non-negative, bounded weights, over 64 seeds at once.
+"""Classify handwritten digits with non-negative, bounded weights, over 16 seeds at once.
 
-The weights of each class form a template that can only vote for ink, never against it.
+The weights of each class form a template that can only vote for ink, never against it. One
+run of `autotune` stands beside projected Adam at each rate of a grid.
 """
 
 import functools
-import time
 from typing import Any
 
 import jax
@@ -34,8 +34,9 @@ def start(key: jax.Array) -> Params:
 
 def main(argv: list[str] | None = None) -> list[reporting.Row]:
     parser = reporting.parser(__doc__, "quickstart")
-    parser.add_argument("--seeds", type=int, default=64)
+    parser.add_argument("--seeds", type=int, default=16)
     parser.add_argument("--steps", type=int, default=400)
+    parser.add_argument("--rates", type=float, nargs="+", default=[0.01, 0.03, 0.1, 0.3, 1, 3])
     options = parser.parse_args(argv)
     images, labels = load_digits(return_X_y=True)
     images = (images / 16).astype(np.float32)
@@ -44,14 +45,13 @@ def main(argv: list[str] | None = None) -> list[reporting.Row]:
     def accuracy(params: Params, _: Any) -> jax.Array:
         return jnp.mean(logits(params, test[0]).argmax(axis=1) == test[1])
 
-    optimizers = {
-        "first order": functools.partial(ab.adagb2, 3.0),
-        "gamma step": functools.partial(ab.adagb2, 3.0, curvature=ab.curvature.hessian()),
-    }
+    decay = optax.cosine_decay_schedule(1.0, options.steps)
+    optimizers: dict[str, Any] = {"autotune": functools.partial(ab.autotune, schedule=decay)}
+    for rate in options.rates:
+        optimizers[f"Adam at {rate:g}"] = optax.chain(optax.adam(decay), optax.scale(rate))
     figure, (left, right) = reporting.new_figure(columns=2)
     rows: list[reporting.Row] = []
     for name, optimizer in optimizers.items():
-        began = time.perf_counter()
         runs = ab.monte_carlo(
             ab.oracles.minibatch(loss, batch_size=64),
             start,
@@ -63,7 +63,7 @@ def main(argv: list[str] | None = None) -> list[reporting.Row]:
             args=(train,),
             optimizer=optimizer,
             metrics={"training loss": loss, "test accuracy": accuracy},
-            record_every=5,
+            record_every=10,
         )
         rows.append(
             {
@@ -72,14 +72,16 @@ def main(argv: list[str] | None = None) -> list[reporting.Row]:
                 "test accuracy": runs.mean("test accuracy")[-1],
                 "least weight": runs.x["weights"].min(),
                 "greatest weight": runs.x["weights"].max(),
-                "seconds": time.perf_counter() - began,
             }
         )
-        for axes, curve in (left, "training loss"), (right, "test accuracy"):
-            reporting.plot_band(axes, runs.steps, runs.history[curve], name)
-            axes.set(xlabel="step", ylabel=curve)
-    left.set_yscale("log")
-    left.legend(title=f"median and 10-90 % of {options.seeds} seeds")
+        style = {"color": "black", "zorder": 3} if name == "autotune" else {"linewidth": 1}
+        reporting.plot_band(left, runs.steps, runs.history["training loss"], name, **style)
+    left.set(xlabel="step", ylabel="training loss", yscale="log")
+    left.legend(title=f"median and 10-90 % of {options.seeds} seeds", fontsize="small")
+    right.loglog(options.rates, [row["training loss"] for row in rows[1:]], "o-", label="Adam")
+    right.axhline(rows[0]["training loss"], color="black", label="autotune, which has no rate")
+    right.set(xlabel="Adam's peak rate", ylabel="final training loss")
+    right.legend()
     reporting.report(rows, options.output / "digits.csv")
     reporting.save_figure(figure, options.output / "digits.png")
     return rows

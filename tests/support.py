@@ -6,6 +6,7 @@ import optax
 import pytest
 
 import adagb2_jax as ab
+from adagb2_jax.steps.tuned import Tuned
 
 LOWER, UPPER = -0.25, {"bias": None, "kernel": 0.75}
 
@@ -67,17 +68,25 @@ PAIRS = [
     "lbfgs-cauchy",
     "sketch-cauchy",
     "operator-cauchy",
+    "hessian-tuned",
 ]
 # These go through every shared mechanism, and so also run on the oldest and the newest jax.
-CORE_PAIRS = ["none-cauchy", "hessian-checked", "sketch-cauchy"]
+CORE_PAIRS = ["none-cauchy", "hessian-checked", "sketch-cauchy", "hessian-tuned"]
 every_pair = pytest.mark.parametrize(
     "pair", [pytest.param(p, marks=[pytest.mark.core] * (p in CORE_PAIRS)) for p in PAIRS]
 )
 ALL_PAIRS = [f"{model}-{rule}" for model in MODELS for rule in RULES]
+ALL_PAIRS += [f"{model}-tuned" for model in MODELS if model != "none"]
 
 
 def settings(pair):
     model, rule = pair.split("-")
+    if rule == "tuned":  # The rule of autotune, hurried so that three steps show progress.
+        return {
+            "lower": LOWER,
+            "upper": UPPER,
+            "step": Tuned(optax.adam(1.0), 8.0, MODELS[model], 20),
+        }
     return {"lower": LOWER, "upper": UPPER, "curvature": MODELS[model], "step": RULES[rule]}
 
 

@@ -10,7 +10,7 @@ ROOT = pathlib.Path(__file__).parents[1]
 every_page = pytest.mark.parametrize(
     "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.name
 )
-OPTIONAL = ["flax", "equinox", "optimistix", "numpyro", "orbax"]
+OPTIONAL = ["flax", "equinox", "optimistix", "numpyro", "orbax", "skimage", "matplotlib"]
 
 
 @pytest.mark.lenient

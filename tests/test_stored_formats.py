@@ -56,7 +56,8 @@ def test_a_saved_state_opens_whole_and_continues(pair):
 
 def test_pickled_states_find_their_classes():
     saved = pickle.loads((FOLDER / "states_v1.pickle").read_bytes())
-    for pair in PAIRS:
+    assert len(saved) == 11
+    for pair in saved:
         fresh = optimizer(pair).init(support.start())
         assert jax.tree.structure(saved[pair]) == jax.tree.structure(fresh)
 

@@ -68,10 +68,20 @@ class Box:
         leaves, structure = jax.tree.flatten_with_path(params)
         lowers = alignment.align(lower, params, "lower")
         uppers = alignment.align(upper, params, "upper")
-        pairs = [
-            intervals.interval(low, high, leaf, leaf_name(path))
-            for (path, leaf), low, high in zip(leaves, lowers, uppers, strict=True)
-        ]
+        known: dict[Any, tuple[Any, Any]] = {}
+
+        def interval(path: Any, leaf: Any, low: Any, high: Any) -> tuple[Any, Any]:
+            # Leaves that share two numbers share the work, and under jit the operations too.
+            is_shared = all(
+                b is None or (not isinstance(b, list | tuple) and np.ndim(b) == 0)
+                for b in (low, high)
+            )
+            key = (id(low), id(high), trees.dtype_of(leaf)) if is_shared else id(path)
+            if key not in known:
+                known[key] = intervals.interval(low, high, leaf, leaf_name(path))
+            return known[key]
+
+        pairs = [interval(*leaf, *ends) for leaf, *ends in zip(leaves, lowers, uppers, strict=True)]
         return cls(
             *(jax.tree.unflatten(structure, [pair[side] for pair in pairs]) for side in (0, 1))
         )
@@ -205,9 +215,15 @@ def _join(bounds: list[Any], shapes: list[tuple[int, ...]], missing: float) -> A
     if not given:
         return None
     bounds = [np.asarray(missing, given[0].dtype) if b is None else b for b in bounds]
-    if all(isinstance(b, np.ndarray) and b.ndim == 0 and b == bounds[0] for b in bounds):
+    if bounds[0].ndim == 0 and all(_is_same_number(bound, bounds[0]) for bound in bounds):
         return bounds[0]
     is_small = sum(map(math.prod, shapes)) <= intervals.LARGEST_ON_HOST
     xp = np if is_small and all(isinstance(b, np.ndarray) for b in bounds) else jnp
     parts = [xp.broadcast_to(b, shape).ravel() for b, shape in zip(bounds, shapes, strict=True)]
     return xp.concatenate(parts)
+
+
+def _is_same_number(a: Any, b: Any) -> bool:
+    return a is b or (
+        all(isinstance(v, np.ndarray) and v.ndim == 0 for v in (a, b)) and bool(a == b)
+    )

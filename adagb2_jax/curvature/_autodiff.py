@@ -56,11 +56,14 @@ def has_forward_derivative(function: Callable[[Tree], Tree], at: Tree) -> bool:
 
 
 def uses_primitive(jaxpr: Any, name: str) -> bool:
-    for equation in jaxpr.eqns:
-        settings = jax.tree.leaves(list(equation.params.values()))
-        inner = [getattr(setting, "jaxpr", setting) for setting in settings]
-        if equation.primitive.name == name or any(
-            isinstance(each, jax.extend.core.Jaxpr) and uses_primitive(each, name) for each in inner
-        ):
-            return True
-    return False
+    return any(
+        equation.primitive.name == name
+        or any(uses_primitive(inner, name) for inner in inner_jaxprs(equation))
+        for equation in jaxpr.eqns
+    )
+
+
+def inner_jaxprs(equation: Any) -> list[Any]:
+    settings = jax.tree.leaves(list(equation.params.values()))
+    inner = [getattr(setting, "jaxpr", setting) for setting in settings]
+    return [each for each in inner if isinstance(each, jax.extend.core.Jaxpr)]

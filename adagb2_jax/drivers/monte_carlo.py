@@ -5,6 +5,7 @@ import functools
 import math
 import os
 import time
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -24,6 +25,7 @@ from adagb2_jax.settings import check_callable, check_count
 from adagb2_jax.vectors.trees import Tree
 
 _MOST_RECORDS_AT_ONCE = 128
+_FAR_ABOVE = 10
 _SECONDS_PER_STRETCH = 1.0
 _LEAST_SECONDS_BETWEEN_SAVES = 5.0
 
@@ -100,6 +102,7 @@ def monte_carlo(
         args: further arguments of `fun`. Pass large arrays here, so that they are not compiled in.
         optimizer: as for `minimize`, but None is the paper's first-order `adagb2`. An optax
             optimizer without ADAGB2, or a function that returns one, is projected after each step.
+            If most seeds end far above their start, a warning says so.
         metrics: further curves, each a function `metric(params, *args)`.
         record_every: the steps between records. Memory follows the records, not the steps.
         chunk_size: the most seeds on the devices at once. None is all of them.
@@ -152,7 +155,29 @@ def monte_carlo(
         file = None if checkpoint is None else Checkpoint(checkpoint, ensemble)
         done = _run(ensemble, int(num_steps), file, progress)
         x, status, taken = ensemble.gather([(r.x, r.status, r.num_steps) for r in done.chunks])
-    return Runs(x, status, taken, np.arange(0, num_steps + 1, record_every), done.history())
+    runs = Runs(x, status, taken, np.arange(0, num_steps + 1, record_every), done.history())
+    _warn_if_most_climbed(runs.history["loss"])
+    return runs
+
+
+def _warn_if_most_climbed(losses: np.ndarray) -> None:
+    """Far above means by ten times the size of the largest first loss, which allows for noise."""
+    first = losses[np.isfinite(losses[:, 0]), 0].astype(float)
+    if not first.size:
+        return
+    # A seed that has stopped is judged by its last record.
+    num_records = np.maximum(np.sum(~np.isnan(losses), axis=1), 1)
+    last = losses[np.arange(len(losses)), num_records - 1]
+    level, size = np.median(first), np.max(np.abs(first))
+    climbed = last > level + _FAR_ABOVE * size
+    if size > 0 and np.mean(climbed) > 0.5:
+        warnings.warn(
+            f"{np.sum(climbed)} of {len(last)} seeds ended far above their start: the median loss "
+            f"went from {level:.3g} to {np.nanmedian(last):.3g}. The optimizer's rate is too large "
+            "for this problem. Pass optimizer=ab.autotune, which finds the rate, or lower it.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
 
 
 def _as_metrics(metrics: Any) -> Static:

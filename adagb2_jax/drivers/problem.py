@@ -33,6 +33,7 @@ class Problem:
         box: around the packed variables.
         scale: what the caller has said of their scales.
         packing: takes the user's tree to those variables.
+        is_tiny: whether this is a call outside `jit` whose arithmetic is next to nothing.
     """
 
     box: Box
@@ -43,6 +44,7 @@ class Problem:
     _oracles_box: Box
     packing: Packing = dataclasses.field(default=Packing(), metadata={"static": True})
     second_order: SecondOrder = dataclasses.field(default=Hessian(), metadata={"static": True})
+    is_tiny: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @classmethod
     def of(

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from adagb2_jax.curvature.protocol import Packable
+from adagb2_jax.settings import check_optimizer
 from adagb2_jax.steps.subproblem import Rule, Subproblem, Work, check_admissibility_settings
 from adagb2_jax.vectors import trees
 from adagb2_jax.vectors.trees import Tree
@@ -54,10 +55,7 @@ def safeguard(
         >>> print(x + updates, state.step.num_blended)
         [0.  0.5] 0
     """
-    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise TypeError(
-            f"safeguard takes an optax optimizer, such as optax.adam(1e-3); got {optimizer!r}."
-        )
+    check_optimizer("safeguard", optimizer)
     check_admissibility_settings(radius_factor, decrease_fraction)
     return _Safeguard(optimizer, radius_factor, decrease_fraction)
 

@@ -20,6 +20,8 @@ _LONGEST_ROW = 1024
 
 def dtype_of(leaf: ArrayLike) -> np.dtype:
     """The dtype that JAX gives to `leaf`."""
+    if isinstance(leaf, jax.Array) and not getattr(leaf, "weak_type", True):
+        return leaf.dtype  # The same, in a tenth of the time.
     return jnp.result_type(leaf)
 
 

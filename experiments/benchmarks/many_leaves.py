@@ -14,7 +14,7 @@ import adagb2_jax as ab
 from experiments import reporting
 from experiments.benchmarks import timing
 from experiments.benchmarks.networks import residual_loss, residual_network
-from experiments.benchmarks.update_cost import BOUND, trainer
+from experiments.benchmarks.update_cost import BOUND, Stepper, trainer
 
 
 def chain(params: Any, _: Any = None) -> jax.Array:
@@ -65,28 +65,39 @@ def first_call_row(size: int) -> reporting.Row:
     }
 
 
-def network_rows(num_leaves: int, width: int, names: list[str]) -> list[reporting.Row]:
+def network_steps(num_leaves: int, width: int, names: list[str], loss: Any) -> dict[str, Stepper]:
     params, batch = residual_network(num_leaves, width)
-    bounded = functools.partial(ab.adagb2, lower=-BOUND, upper=BOUND)
+    box: dict[str, Any] = {"lower": -BOUND, "upper": BOUND}
+    bounded, hessian = functools.partial(ab.adagb2, **box), ab.curvature.hessian()
     optimizers = {
         "Adam and a clip": optax.adam(1e-3),
         "safeguard(adam)": bounded(step=ab.steps.safeguard(optax.adam(1e-3))),
-        "hessian, cauchy": bounded(0.01, curvature=ab.curvature.hessian()),
-        "hessian, newton_cg": bounded(curvature=ab.curvature.hessian(), step=ab.steps.newton_cg()),
+        "autotune": ab.autotune(**box),
+        "hessian, cauchy": bounded(learning_rate=0.01, curvature=hessian),
+        "hessian, newton_cg": bounded(curvature=hessian, step=ab.steps.newton_cg()),
     }
-    calls = {
-        name: trainer(optimizers[name], residual_loss, params, batch, clip="clip" in name)
-        for name in ["Adam and a clip", *names]
-    }
+    return {n: trainer(optimizers[n], loss, params, batch, clip="clip" in n) for n in names}
+
+
+def growth_row(name: str) -> reporting.Row:
+    """With a tanh after each sum. XLA takes quadratic time over a long chain of bare sums."""
+    loss = functools.partial(residual_loss, activation=jnp.tanh)
+    few, many = (network_steps(n, 16, [name], loss)[name].compile_seconds for n in (80, 800))
+    return {"optimizer": name, "compile, s": few, "at 800 leaves, s": many, "ratio": many / few}
+
+
+def network_rows(width: int, names: list[str]) -> list[reporting.Row]:
+    calls = network_steps(80, width, names, residual_loss)
     # Newton-CG's steps take as many products as they need, so they are not timed.
-    times = timing.interleave({n: c for n, c in calls.items() if "newton" not in n}, rounds=200)
+    times = timing.interleave({n: c for n, c in calls.items() if "newton" not in n}, rounds=1000)
+    # A mean, since autotune's steps are not all alike.
+    means = {name: float(np.mean(each)) for name, each in times.items()}
     return [
         {
-            "leaves": num_leaves,
             "width": width,
             "optimizer": name,
-            "step, ms": float(np.median(times[name])) * 1e3 if name in times else None,
-            "/ Adam's": timing.ratio(times, name, "Adam and a clip") if name in times else None,
+            "step, ms": means[name] * 1e3 if name in means else None,
+            "/ Adam's": means[name] / means[names[0]] if name in means else None,
             "compile, s": call.compile_seconds,
         }
         for name, call in calls.items()
@@ -94,14 +105,23 @@ def network_rows(num_leaves: int, width: int, names: list[str]) -> list[reportin
 
 
 def main() -> None:
-    output = reporting.parser(__doc__, "benchmarks").parse_args().output
-    unequal: list[Any] = [(), (2,), (3,), (2, 2), (5,), (1,), (1, 2), (3, 1), (4,), (1, 5)]
-    trees: list[Any] = [unequal * 2, [()] * 10, [(3,)] * 30]
-    reporting.report([tree_row(shapes) for shapes in trees], output / "tree_solves.csv")
-    reporting.report([first_call_row(size) for size in (2, 10, 60)], output / "first_call.csv")
-    every = ["safeguard(adam)", "hessian, cauchy", "hessian, newton_cg"]
-    rows = network_rows(80, 32, every) + network_rows(80, 128, every[:1])
-    reporting.report(rows + network_rows(800, 32, every[::2]), output / "many_leaves.csv")
+    parser, parts = reporting.parser(__doc__, "benchmarks"), ["solves", "network", "growth"]
+    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    options = parser.parse_args()
+    if "solves" in options.parts:
+        unequal: list[Any] = [(), (2,), (3,), (2, 2), (5,), (1,), (1, 2), (3, 1), (4,), (1, 5)]
+        rows = [tree_row(shapes) for shapes in (unequal * 2, unequal[:1] * 10, unequal[2:3] * 30)]
+        reporting.report(rows, options.output / "tree_solves.csv")
+        reporting.report(
+            [first_call_row(n) for n in (2, 10, 60)], options.output / "first_call.csv"
+        )
+    first_order = ["Adam and a clip", "safeguard(adam)", "autotune"]
+    if "network" in options.parts:
+        rows = network_rows(32, [*first_order, "hessian, cauchy", "hessian, newton_cg"])
+        reporting.report(rows + network_rows(128, first_order), options.output / "network.csv")
+    if "growth" in options.parts:
+        rows = [growth_row(name) for name in (*first_order[:2], "hessian, newton_cg")]
+        reporting.report(rows, options.output / "compile_growth.csv")
 
 
 if __name__ == "__main__":

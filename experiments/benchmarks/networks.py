@@ -1,5 +1,6 @@
 """A residual network with as many leaves as a benchmark asks for."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -23,9 +24,11 @@ def residual_network(num_leaves: int, width: int, batch_size: int = 64) -> tuple
     return blocks, (inputs, jnp.asarray(rng.integers(_CLASSES, size=batch_size)))
 
 
-def residual_loss(blocks: Any, batch: Any) -> jax.Array:
+def residual_loss(
+    blocks: Any, batch: Any, activation: Callable[..., Any] = lambda v: v
+) -> jax.Array:
     signal, labels = batch
     for first, second in blocks:
         hidden = jnp.tanh(signal @ first["kernel"] + first["bias"])
-        signal = signal + hidden @ second["kernel"] + second["bias"]
+        signal = activation(signal + hidden @ second["kernel"] + second["bias"])
     return optax.softmax_cross_entropy_with_integer_labels(signal[:, :_CLASSES], labels).mean()

@@ -178,8 +178,8 @@ def test_unused_errors_are_not_computed():
         fit = jax.jit(lambda y: pick(ab.least_squares(residuals, START, args=(y,))))
         return fit.lower(Y[0]).as_text()
 
-    assert "gesdd" in program(lambda fit: fit.standard_errors)
-    assert "gesdd" not in program(lambda fit: fit.x)
+    assert "argmax" in program(lambda fit: fit.standard_errors)
+    assert "argmax" not in program(lambda fit: fit.x)
 
 
 def test_a_fit_is_a_result_of_seven_values():

@@ -23,7 +23,9 @@ def restore_precision():
 def test_quickstart_learns_within_its_bounds(tmp_path):
     from experiments import quickstart
 
-    rows = quickstart.main(["--seeds", "4", "--steps", "150", "--output", str(tmp_path)])
+    options = ["--seeds", "4", "--steps", "150", "--rates", "0.03", "0.3"]
+    rows = quickstart.main([*options, "--output", str(tmp_path)])
+    assert rows[0]["training loss"] < rows[1]["training loss"]
     for row in rows:
         assert row["test accuracy"] > 0.8
         assert 0 <= row["least weight"] < row["greatest weight"] <= 2

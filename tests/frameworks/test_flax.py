@@ -132,6 +132,27 @@ def test_nnx_shares_one_dropout_mask_and_updates_statistics_once(regression):
     )
 
 
+def test_autotune_probes_with_the_gradients_dropout_mask(regression):
+    rngs = nnx.Rngs(0)
+    layers = nnx.Linear(3, 16, rngs=rngs), nnx.Dropout(0.2, rngs=rngs)
+    model = nnx.Sequential(*layers, nnx.Linear(16, 1, rngs=rngs))
+    tx = ab.autotune(lower=-2, upper=2, schedule=optax.cosine_decay_schedule(1.0, 300))
+    trainer = nnx.Optimizer(model, tx, wrt=nnx.Param)
+    step = nnx.jit(lambda model, trainer: nnx_step(model, trainer, *regression)[0])
+    for _ in range(300):
+        step(model, trainer)
+    assert jax.tree.leaves(nnx.state(model, nnx.RngCount)) == [300]
+    model.eval()
+    assert jnp.mean((model(regression[0]) - regression[1]) ** 2) < 0.1
+
+
+def test_train_state_gets_a_recipe_for_autotune():
+    params = {"w": jnp.ones(2)}
+    state = TrainState.create(apply_fn=None, params=params, tx=ab.autotune())
+    with pytest.raises(ValueError, match=r"(?s)TrainState.*state\.tx\.update\(.*value_fn=loss"):
+        state.apply_gradients(grads=params)
+
+
 @pytest.mark.parametrize("pair", support.ALL_PAIRS)
 def test_every_state_survives_flax_serialization(pair):
     empty = ab.adagb2(**support.settings(pair)).init(support.start(jnp.bfloat16))

@@ -105,3 +105,29 @@ def test_every_step_is_admissible(x64, model, rule):
             assert reference.model(g, matrix, s) <= wanted * (1 - 1e-7) + np.abs(g) @ ulp
             beyond_cauchy += not np.allclose(s, cauchy_step, atol=1e-6)
     assert (beyond_cauchy > 20) == (rule != "cauchy")
+
+
+@pytest.mark.parametrize("factor", [1e-9, 1.0, 1e9])
+def test_every_step_of_autotune_is_admissible_without_curvature(x64, factor):
+    def run(matrix, linear, lower, upper, x, noise, **_):
+        tx = ab.autotune(optax.lion(1.0), lower=lower, upper=upper, schedule=20.0)
+        given = {"value_fn": quadratic, "matrix": factor * matrix, "linear": factor * linear}
+
+        def scanned(carry, error):
+            x, state = carry
+            g = factor * (matrix @ x + linear + error)
+            s, state = tx.update(g, state, x, **given)
+            return (x + s, state), (x, g, s)
+
+        return jax.lax.scan(scanned, (x, tx.init(x)), jnp.tile(noise, (4, 1)))[1]
+
+    rng = np.random.default_rng(0)
+    cases = [random_case(rng, index) for index in range(CASES)]
+    records = jax.jit(jax.vmap(run))(**jax.tree.map(lambda *rows: np.stack(rows), *cases))
+    for case, *record in zip(cases, *map(np.asarray, records), strict=True):
+        for x, g, s in zip(*record, strict=True):
+            # With these constants, the last two conditions come down to this, within rounding.
+            d = np.clip(-g, case["lower"] - x, case["upper"] - x)
+            assert np.all((case["lower"] <= x + s) & (x + s <= case["upper"]))
+            assert np.all(s[d == 0] == 0)
+            assert g @ s <= 1e-12 * np.abs(g) @ (np.abs(s) + np.abs(x))

@@ -89,7 +89,11 @@ def follow(site: Site, spare: jax.Array) -> tuple[Trial, jax.Array, jax.Array]:
     before = problem.box.criticality(site.x, site.grads)
     after = problem.box.criticality(lowest.params, lowest.gradient)
     has_gained = lowest.loss < site.value - trees.resolution(sizes) ** 0.5 * jnp.abs(site.value)
-    return lowest, has_gained & ((after < before / 100) | (end.evaluations >= most)), end.evaluations
+    return (
+        lowest,
+        has_gained & ((after < before / 100) | (end.evaluations >= most)),
+        end.evaluations,
+    )
 
 
 def _is_on_bound(site: Site, x: jax.Array) -> jax.Array:

@@ -2,13 +2,12 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from adagb2_jax.contract import Trial
 from adagb2_jax.drivers import inspection, scaling
-from adagb2_jax.drivers.compilation import compiled, is_staged
+from adagb2_jax.drivers.compilation import can_read, compiled
 from adagb2_jax.drivers.dense import kinks
 from adagb2_jax.drivers.dense.search import RESUME, History, Outcome, search
 from adagb2_jax.drivers.problem import Problem
@@ -22,7 +21,7 @@ from adagb2_jax.vectors.trees import Tree
 
 def solve(problem: Problem, x0: Tree, limits: Limits) -> Result:
     """`problem` is flattened. Outside `jit`, the inspection is compiled only if it is needed."""
-    if is_staged() or not all(map(is_concrete, jax.tree.leaves((problem, x0, limits)))):
+    if not (problem.is_tiny or can_read((problem, x0, limits))):
         return _solve_in_one_program(problem, x0, limits)
     result, outcome = _search(problem, x0, _no_history(problem, x0), limits)
     if not is_concrete(outcome.status):  # The loss closes over a value that is being transformed.

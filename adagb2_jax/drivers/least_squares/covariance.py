@@ -12,9 +12,12 @@ from adagb2_jax.drivers.least_squares.misfit import LARGEST_JACOBIAN, Misfit, gr
 from adagb2_jax.drivers.problem import Problem
 from adagb2_jax.drivers.result import Result
 from adagb2_jax.drivers.status import Status
-from adagb2_jax.vectors import trees
+from adagb2_jax.vectors import control, trees
 from adagb2_jax.vectors.packing import Flattening
 from adagb2_jax.vectors.trees import Tree
+
+# In entries, over all passes of Gram-Schmidt.
+_MOST_WORK = 2**30
 
 
 @compiled
@@ -39,12 +42,9 @@ def estimate(problem: Problem, result: Result, absolute_sigma: Any) -> tuple[jax
     r = _whole(r)
     value, _, bend = misfit.weigh(r, problem.args[0], least_bend=0)
     scale = jnp.where(is_free, scaling.power_of_two(x), 0)
-    lengths, strengths, directions, least = _decompose(push, bend, scale, r.size)
-
-    is_null = strengths <= least
-    inverse = jnp.where(is_null, 0, 1 / strengths)[:, None] * directions
+    is_affordable = x.size * r.size <= LARGEST_JACOBIAN and x.size**2 * r.size <= _MOST_WORK
+    lengths, inverse, is_open = (_by_columns if is_affordable else _by_gram)(push, bend, scale)
     inverse *= jnp.where(lengths > 0, scale / lengths, 0)[None, :]
-    is_open = jnp.sum(jnp.where(is_null[:, None], directions**2, 0), axis=0) > least
     spare = (r.size - jnp.sum(is_free)).astype(dtype)
     root = trees.wide_norm(r) if misfit.loss == "linear" else jnp.sqrt(2 * value)
     deviation = jnp.where(absolute_sigma, 1, root / jnp.sqrt(spare))
@@ -70,27 +70,55 @@ def _split_like(array: jax.Array, like: jax.Array) -> jax.Array:
     return jax.sharding.reshard(array, jax.typeof(like).sharding) if is_split else array
 
 
-def _decompose(
-    push: Callable[[jax.Array], jax.Array], bend: Any, scale: jax.Array, num_residuals: int
-) -> tuple[jax.Array, jax.Array, jax.Array, float]:
-    """The lengths of J's columns; for unit columns, the singular values and right vectors; and
-    the least singular value that is more than rounding.
-    """
-    least = 16 * scale.size**0.5 * trees.resolution(scale)
+# The lengths of J's columns. For unit columns, a matrix T with (J'J)^-1 = T'T wherever that is
+# determined; and which parameters are not.
+_Decomposition = tuple[jax.Array, jax.Array, jax.Array]
 
-    def finite(matrix: jax.Array, is_kept: jax.Array) -> jax.Array:
-        return jnp.where(is_kept & jnp.isfinite(matrix), matrix, 0)
 
-    if scale.size * num_residuals > LARGEST_JACOBIAN or num_residuals < scale.size:
-        gram = gram_by_products(push, bend, scale)
-        lengths = jnp.sqrt(jnp.diagonal(gram))
-        gram = finite(
-            gram / lengths[:, None] / lengths[None, :], (scale > 0)[:, None] & (scale > 0)[None, :]
-        )
-        squares, vectors = jnp.linalg.eigh(gram)
-        return lengths, jnp.sqrt(jnp.maximum(squares, 0)), vectors.T, least**0.5
+def _by_columns(
+    push: Callable[[jax.Array], jax.Array], bend: Any, scale: jax.Array
+) -> _Decomposition:
+    """Gram-Schmidt with pivoting. A batched call of LAPACK can deadlock on a mesh of CPUs."""
+    least, order = _least_strength(scale), jnp.arange(scale.size, dtype=jnp.int32)
     columns = jax.vmap(lambda v: push(v) * bend**0.5)(jnp.diag(scale))
     lengths = jax.vmap(trees.wide_norm)(columns)
-    unit_columns = finite(columns / lengths[:, None], (scale > 0)[:, None])
-    _, strengths, directions = jnp.linalg.svd(unit_columns.T, full_matrices=False)
-    return lengths, strengths, directions, least
+    columns = _finite(columns / lengths[:, None], (scale > 0)[:, None])
+
+    def take_longest(_: jax.Array, carry: tuple[Any, jax.Array]) -> tuple[Any, jax.Array]:
+        both, is_taken = carry
+        norms = jnp.where(is_taken, 0, jnp.sqrt(jnp.sum(both[0] ** 2, axis=1)))
+        is_new = (order == jax.lax.argmax(norms, 0, jnp.int32)) & (norms > least)
+        weights = jnp.where(is_new, 1 / norms, 0)[:, None]
+        units = [jnp.sum(weights * rows, axis=0, keepdims=True) for rows in both]
+        overlaps = jnp.where(is_taken, 0, jnp.sum(both[0] * units[0], axis=1))[:, None]
+        both = [
+            jnp.where(is_new[:, None], unit, rows - overlaps * unit)
+            for rows, unit in zip(both, units, strict=True)
+        ]
+        return both, is_taken | is_new
+
+    # The second matrix records each row of the first as a combination of J's columns.
+    start = [columns, jnp.diag(jnp.ones_like(scale))], jnp.zeros_like(scale, bool)
+    start = control.varying_like(start, columns)
+    (_, record), is_taken = jax.lax.fori_loop(0, scale.size, take_longest, start)
+    null = jnp.where(is_taken[:, None], 0, record)
+    return lengths, jnp.where(is_taken[:, None], record, 0), jnp.sum(null**2, axis=0) > least
+
+
+def _by_gram(push: Callable[[jax.Array], jax.Array], bend: Any, scale: jax.Array) -> _Decomposition:
+    least, gram = _least_strength(scale), gram_by_products(push, bend, scale)
+    lengths, is_free = jnp.sqrt(jnp.diagonal(gram)), scale > 0
+    gram = _finite(gram / lengths[:, None] / lengths[None, :], is_free[:, None] & is_free[None, :])
+    squares, vectors = jnp.linalg.eigh(gram)
+    is_null = (squares <= least)[:, None]
+    inverse = jnp.where(is_null, 0, vectors.T / jnp.sqrt(squares)[:, None])
+    return lengths, inverse, jnp.sum(jnp.where(is_null, vectors.T**2, 0), axis=0) > least**0.5
+
+
+def _least_strength(scale: jax.Array) -> float:
+    """Of a direction in a matrix of unit columns, for it to be more than rounding."""
+    return float(16 * scale.size**0.5 * trees.resolution(scale))
+
+
+def _finite(matrix: jax.Array, is_kept: jax.Array) -> jax.Array:
+    return jnp.where(is_kept & jnp.isfinite(matrix), matrix, 0)

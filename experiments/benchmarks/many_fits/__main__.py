@@ -15,6 +15,7 @@ from experiments import reporting
 from experiments.benchmarks import timing
 from experiments.benchmarks.many_fits.families import FAMILIES, Family
 
+SOLVERS = ["least_squares", "least_squares,vmap", "minimize", "optimistix", "jaxopt"]
 FITS, BLOCK = 4096, 64
 # The slow peers are timed on the first few curves, and judged on the first thousand.
 TIMED_IN_SCIPY, CHECKED, PEERS_FITS = 64, 1024, 256
@@ -63,14 +64,14 @@ def one_fit(family: Family, solver: str) -> Callable[[jax.Array], jax.Array]:
     }[solver]
 
 
-def compare(name: str, dtype: str, best: np.ndarray) -> list[reporting.Row]:
+def compare(name: str, dtype: str, best: np.ndarray, solvers: list[str]) -> list[reporting.Row]:
     family = FAMILIES[name]
     data = family.data(FITS)
     sizes = {"SciPy loop": TIMED_IN_SCIPY}
     calls: dict[str, Callable[[], Any]] = {
         "SciPy loop": lambda: by_scipy(family, data[:TIMED_IN_SCIPY])
     }
-    for solver in "least_squares", "least_squares, one vmap", "minimize", "optimistix", "jaxopt":
+    for solver in solvers:
         fit = one_fit(family, solver.split(",")[0])
         in_blocks = functools.partial(jax.lax.map, fit, batch_size=BLOCK)
         sizes[solver] = PEERS_FITS if solver in ("optimistix", "jaxopt") else FITS
@@ -110,6 +111,7 @@ def sum_of_squares(family: Family, x: np.ndarray, data: np.ndarray) -> np.ndarra
 def main() -> None:
     parser = reporting.parser(__doc__, "benchmarks")
     parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
+    parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=SOLVERS)
     options = parser.parse_args()
     threadpoolctl.threadpool_limits(1)  # SciPy is faster without BLAS threads.
     rows = []
@@ -117,7 +119,7 @@ def main() -> None:
         best = by_scipy(FAMILIES[name], FAMILIES[name].data(FITS)[:CHECKED], **TIGHT)
         for dtype in "float64", "float32":
             with jax.enable_x64(dtype == "float64"):
-                rows += compare(name, dtype, best)
+                rows += compare(name, dtype, best, options.solvers)
     reporting.report(rows, options.output / "many_fits.csv")
 
 

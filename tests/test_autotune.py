@@ -1,0 +1,169 @@
+"""`autotune` on a noisy non-negative regression, whose solution SciPy gives."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import scipy.optimize
+
+import adagb2_jax as ab
+from tests import support
+
+STEPS = 400
+DECAY = optax.cosine_decay_schedule(1.0, STEPS)
+RNG = np.random.default_rng(0)
+INPUTS = RNG.normal(size=(500, 8)).astype(np.float32)
+TARGETS = (INPUTS @ RNG.normal(0.5, 1, 8) + 0.3 * RNG.normal(size=500)).astype(np.float32)
+SOLUTION = scipy.optimize.nnls(INPUTS, TARGETS)[0]
+
+
+def squares(x, batch):
+    return jnp.mean((batch[0] @ x.astype(jnp.float32) - batch[1]) ** 2)
+
+
+def train(tx, x0, loss=squares, key=0):
+    """The last point, the last state, and the rate of each step."""
+
+    def step(carry, rows):
+        def value_fn(x):
+            return loss(x, (jnp.asarray(INPUTS)[rows], jnp.asarray(TARGETS)[rows]))
+
+        x, state = carry
+        updates, state = tx.update(jax.grad(value_fn)(x), state, x, value_fn=value_fn)
+        return (optax.apply_updates(x, updates), state), state.step.rate
+
+    batches = jax.random.randint(jax.random.key(key), (STEPS, 32), 0, len(TARGETS))
+    (x, state), rates = jax.lax.scan(step, (x0, tx.init(x0)), batches)
+    return x, state, rates
+
+
+@pytest.mark.parametrize("start", [0.0, 0.5, 5.0])
+def test_one_default_serves_any_units(start):
+    @jax.jit
+    def solve(unit, factor):
+        tx = ab.autotune(lower=0, schedule=DECAY)
+        return train(tx, jnp.full(8, start * unit), lambda x, b: factor * squares(x / unit, b))
+
+    for unit, factor in (1.0, 1.0), (1e-6, 1.0), (1e5, 1.0), (1.0, 1e-9), (1e-3, 1e9):
+        x, _, rates = solve(unit, factor)
+        np.testing.assert_allclose(x / unit, SOLUTION, atol=0.1, err_msg=f"{unit} {factor}")
+        assert 0 <= rates[-1] < 1e-3 * rates.max()
+
+
+def test_the_rate_settles_on_gamma():
+    """Along a fixed direction from a fixed point, gamma is |g'u| / u'Hu, and the limits are far."""
+    x, curvatures = jnp.full(2, 1e3), jnp.array([4.0, 400.0])
+    grads, tx = curvatures * 0.5, ab.autotune(optax.sgd(7.0))
+    state, update = tx.init(x), jax.jit(tx.update, static_argnames="value_fn")
+
+    def loss(x):
+        return jnp.sum(curvatures * x**2) / 2
+
+    for _ in range(12):
+        updates, state = update(grads, state, x, value_fn=loss)
+    gamma = grads @ grads / (grads @ (curvatures * grads))
+    np.testing.assert_allclose(updates, -1.2 * gamma * grads, rtol=1e-5)
+    np.testing.assert_allclose(state.step.rate, 1.2 * gamma / 7, rtol=1e-5)
+
+
+@pytest.mark.lenient
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"optimizer": optax.scale_by_adam()},
+        {"optimizer": optax.sgd(1e-7, momentum=0.9)},
+        {"optimizer": optax.lion(30.0, weight_decay=0)},
+        {"curvature": ab.curvature.finite_difference()},
+        {"curvature": ab.curvature.lbfgs(same_batch=True)},
+    ],
+    ids=["uphill", "momentum", "lion", "differences", "lbfgs"],
+)
+def test_any_direction_and_any_product(options):
+    x = train(ab.autotune(lower=0, schedule=DECAY, **options), jnp.ones(8))[0]
+    np.testing.assert_allclose(x, SOLUTION, atol=0.1)
+
+
+@pytest.mark.parametrize("factor", [np.nan, np.inf, 0.0, -2.0])
+@pytest.mark.parametrize("start", [0.0, 1.0])
+def test_a_useless_probe_leaves_a_sane_rate(factor, start):
+    model = ab.curvature.operator(lambda _, vector: factor * vector)
+    x, _, rates = train(ab.autotune(lower=0, schedule=DECAY, curvature=model), jnp.full(8, start))
+    assert np.all((rates > 0) & (rates < 3))
+    if start > 0:
+        np.testing.assert_allclose(x, SOLUTION, atol=0.15)
+    else:  # With no size and no curvature to go by, the rate has to creep up from 1e-6.
+        assert squares(x, (INPUTS, TARGETS)) < 0.99 * np.mean(TARGETS**2)
+
+
+def test_bfloat16():
+    x, state, _ = train(ab.autotune(lower=0, schedule=DECAY), jnp.ones(8, jnp.bfloat16))
+    assert (x.dtype, state.step.rate.dtype) == (jnp.bfloat16, jnp.float32)
+    np.testing.assert_allclose(x.astype(jnp.float32), SOLUTION, atol=0.1)
+
+
+@pytest.mark.core
+def test_no_product_is_made_between_probes_under_vmap():
+    calls = []
+
+    def product(x, vector):
+        jax.debug.callback(lambda: calls.append(1))
+        return 2 * vector
+
+    tx = ab.autotune(lower=0, curvature=ab.curvature.operator(product))
+
+    def steps(x, state):
+        step = support.step_of(tx, lambda x: jnp.sum((x - 3) ** 2))
+        return jax.lax.fori_loop(0, STEPS, lambda _, carry: step(*carry), (x, state))
+
+    starts = jnp.arange(6.0).reshape(3, 2)
+    states = jax.vmap(tx.init)(starts)
+    _, states = jax.block_until_ready(jax.vmap(steps)(starts, states))
+    jax.effects_barrier()
+    assert states.num_products.tolist() == [len(calls)] * 3
+    assert STEPS / 20 < len(calls) < STEPS / 8
+
+
+def test_in_the_drivers():
+    result = ab.minimize(
+        squares, np.ones(8), lower=0, args=((INPUTS, TARGETS),), optimizer=ab.autotune
+    )
+    assert result.success
+    np.testing.assert_allclose(result.x, SOLUTION, atol=1e-3)
+
+
+def test_monte_carlo_names_the_cure_when_most_seeds_climb():
+    run = functools.partial(
+        ab.monte_carlo,
+        ab.oracles.minibatch(lambda x, batch: squares(1e4 * x, batch), 32),
+        np.zeros(8),
+        key=jax.random.key(0),
+        num_seeds=4,
+        num_steps=STEPS,
+        lower=0,
+        args=((INPUTS, TARGETS),),
+    )
+    with pytest.warns(RuntimeWarning, match=r"4 of 4 seeds.*optimizer=ab\.autotune"):
+        run()
+    np.testing.assert_allclose(1e4 * run(optimizer=ab.autotune).x.mean(axis=0), SOLUTION, atol=0.3)
+
+
+def test_a_negative_schedule_shows():
+    assert np.isnan(train(ab.autotune(schedule=lambda _: -1.0), jnp.ones(8))[0]).all()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"optimizer": optax.adam}, "takes an optax optimizer"),
+        ({"optimizer": 1e-3}, "takes an optax optimizer"),
+        ({"curvature": ab.curvature.hessian}, "parentheses"),
+        ({"schedule": -1}, "schedule"),
+        ({"probe_every": 0}, "probe_every"),
+    ],
+)
+def test_bad_input_is_refused(options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        ab.autotune(**options)
