@@ -28,7 +28,7 @@ def autotune(
         gamma = |g'u| / |u'Bu|
 
     The rate follows a running mean of that, but grows at most twofold a probe, and keeps a step to
-    about a hundredth of the parameters' norm unless they are growing from near 0. Each step is
+    a share of the parameters' norm that falls to about a hundredth as the run goes on. Each step is
     admissible for B_k = 0, and inside the box. `state.step.rate` is the rate in use.
 
     `update` needs `params`, and `value_fn=` if the curvature model differentiates the loss.

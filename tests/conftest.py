@@ -1,5 +1,6 @@
 """Every test runs with strict promotion rules, four CPU devices and warnings as errors."""
 
+import gc
 import importlib.metadata
 import os
 
@@ -14,6 +15,8 @@ if importlib.metadata.version("jaxlib").startswith(("0.8.", "0.9.", "0.10.")):
     )
 
 jax.config.update("jax_num_cpu_devices", 4)
+# JAX's caches hold millions of objects, which each full collection would walk.
+gc.set_threshold(100_000, 50, 100)
 
 
 def pytest_configure(config):

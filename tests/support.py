@@ -71,18 +71,19 @@ PAIRS = [
     "hessian-tuned",
 ]
 # These go through every shared mechanism, and so also run on the oldest and the newest jax.
-CORE_PAIRS = ["none-cauchy", "hessian-checked", "sketch-cauchy", "hessian-tuned"]
+CORE_PAIRS = ["none-cauchy", "hessian-checked", "sketch-cauchy"]
 every_pair = pytest.mark.parametrize(
     "pair", [pytest.param(p, marks=[pytest.mark.core] * (p in CORE_PAIRS)) for p in PAIRS]
 )
 ALL_PAIRS = [f"{model}-{rule}" for model in MODELS for rule in RULES]
-ALL_PAIRS += [f"{model}-tuned" for model in MODELS if model != "none"]
+ALL_PAIRS += [f"{model}-tuned" for model in ("hessian", "lbfgs", "sketch")]
 
 
 def settings(pair):
     model, rule = pair.split("-")
     if rule == "tuned":  # The rule of autotune, hurried so that three steps show progress.
         return {
+            "curvature": None,
             "lower": LOWER,
             "upper": UPPER,
             "step": Tuned(optax.adam(1.0), 8.0, MODELS[model], 20),

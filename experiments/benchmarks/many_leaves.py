@@ -89,7 +89,7 @@ def growth_row(name: str) -> reporting.Row:
 def network_rows(width: int, names: list[str]) -> list[reporting.Row]:
     calls = network_steps(80, width, names, residual_loss)
     # Newton-CG's steps take as many products as they need, so they are not timed.
-    times = timing.interleave({n: c for n, c in calls.items() if "newton" not in n}, rounds=1000)
+    times = timing.interleave({n: c for n, c in calls.items() if "newton" not in n}, rounds=600)
     # A mean, since autotune's steps are not all alike.
     means = {name: float(np.mean(each)) for name, each in times.items()}
     return [

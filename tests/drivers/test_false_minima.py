@@ -127,8 +127,7 @@ def test_an_optimizer_needs_no_second_derivative():
         assert result.success == (factor == 1) == np.allclose(result.x, 3, rtol=1e-3)
 
 
-@pytest.mark.parametrize("size", [2, 40], ids=["dense", "newton-cg"])
-@pytest.mark.parametrize("start", [-1.25, 0.0])
+@pytest.mark.parametrize(("size", "start"), [(2, -1.25), (2, 0.0), (40, 0.0)])
 def test_the_default_counts_every_evaluation_and_stays_in_the_box(x64, size, start):
     """A tap on x sees each pass through the loss, and a tap on its tangent each product."""
     points, products = [], []

@@ -38,7 +38,6 @@ def curve_fit(y, **options):
     )
 
 
-@pytest.mark.core
 @pytest.mark.parametrize("wide", [False, True], ids=["float32", "float64"])
 def test_it_agrees_with_curve_fit(wide):
     expected, expected_covariance = curve_fit(Y[0])

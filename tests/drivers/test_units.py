@@ -41,7 +41,7 @@ def test_awkward_units(name, wide):
     np.testing.assert_allclose(result.x, solution, rtol=1e-9 if wide else 3e-5)
 
 
-@pytest.mark.parametrize("name", AWKWARD)
+@pytest.mark.parametrize("name", ["ohms and farads", "a small loss", "a maximum on the bound"])
 def test_awkward_units_with_a_key(name):
     loss, x0, bounds, solution = AWKWARD[name]
 

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 _MULTIPLE_OF_GAMMA, _MEMORY = 1.2, 0.9
 _FIRST_SHARE, _GROWTH_A_STEP, _GROWTH_A_PROBE = 0.02, 1.2, 2.0
 _SHARE_OF_SIZE = 0.013
-# Parameters that grow from next to nothing would be held back for long by that share. So step k
-# may also be this multiple of their growth so far, over k + the lag.
-_MULTIPLE_OF_GROWTH, _LAG = 6.0, 20
+# Parameters that start small would be held back for long by that share. So step k may also be
+# these multiples of their first size and of their growth since, over k + the lag.
+_MULTIPLE_OF_START, _MULTIPLE_OF_GROWTH, _LAG = 3.0, 6.0, 20
 # The size of parameters that start at 0, as a share of the first gamma step.
 _LEAST_SIZE = 0.01
 # The rate until a probe has shown any curvature.
@@ -77,7 +77,8 @@ class Estimate(NamedTuple):
             is_first, _LEAST_SIZE * first_guess * probe.length, self.greatest_size
         )
         size = jnp.maximum(probe.size, least_size)
-        pace = _MULTIPLE_OF_GROWTH * (size - first_size) / (count.astype(dtype) + _LAG)
+        span = _MULTIPLE_OF_START * first_size + _MULTIPLE_OF_GROWTH * (size - first_size)
+        pace = span / (count.astype(dtype) + _LAG)
         by_size = jnp.maximum(_SHARE_OF_SIZE * size, pace) / probe.length
 
         rate = jnp.minimum(by_gamma, jnp.minimum(by_growth, by_size))

@@ -223,5 +223,5 @@ DEVELOPMENT = [
     rare_events,
     linear_from_zeros,
 ]
-# These were first run once the defaults were fixed.
+# These were kept out while the defaults were chosen, but were seen before one last change of them.
 SET_ASIDE = [convolutional, monotone_network, photograph]
