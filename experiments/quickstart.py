@@ -36,7 +36,7 @@ def main(argv: list[str] | None = None) -> list[reporting.Row]:
     parser = reporting.parser(__doc__, "quickstart")
     parser.add_argument("--seeds", type=int, default=16)
     parser.add_argument("--steps", type=int, default=400)
-    parser.add_argument("--rates", type=float, nargs="+", default=[0.01, 0.03, 0.1, 0.3, 1, 3])
+    parser.add_argument("--rates", type=float, nargs="+", default=[0.01, 0.03, 0.1, 0.3, 1])
     options = parser.parse_args(argv)
     images, labels = load_digits(return_X_y=True)
     images = (images / 16).astype(np.float32)

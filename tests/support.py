@@ -79,6 +79,9 @@ ALL_PAIRS = [f"{model}-{rule}" for model in MODELS for rule in RULES]
 ALL_PAIRS += [f"{model}-tuned" for model in ("hessian", "lbfgs", "sketch")]
 
 
+HURRIED = optax.exponential_decay(8.0, 1, 0.7, end_value=0.5)
+
+
 def settings(pair):
     model, rule = pair.split("-")
     if rule == "tuned":  # The rule of autotune, hurried so that three steps show progress.
@@ -86,7 +89,7 @@ def settings(pair):
             "curvature": None,
             "lower": LOWER,
             "upper": UPPER,
-            "step": Tuned(optax.adam(1.0), 8.0, MODELS[model], 20),
+            "step": Tuned(optax.adam(1.0), HURRIED, MODELS[model], 20),
         }
     return {"lower": LOWER, "upper": UPPER, "curvature": MODELS[model], "step": RULES[rule]}
 
