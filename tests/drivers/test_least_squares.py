@@ -224,10 +224,11 @@ def test_many_residuals_need_no_jacobian(x64, monkeypatch):
 
 
 def test_blocks_of_fits_on_a_mesh():
+    def fit(y):  # The data reach the loss by closure, and so through no argument.
+        return ab.least_squares(lambda p: residuals(p, y), START, lower=0)
+
     def fit_blocks(data):
-        return jax.lax.map(
-            lambda y: ab.least_squares(residuals, START, lower=0, args=(y,)), data, batch_size=2
-        )
+        return jax.lax.map(fit, data, batch_size=2)
 
     mesh = jax.make_mesh((4,), ("fits",), axis_types=(jax.sharding.AxisType.Auto,))
     fits = jax.jit(

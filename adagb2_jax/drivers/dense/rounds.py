@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -36,7 +37,11 @@ def solve(problem: Problem, x0: Tree, limits: Limits) -> Result:
 
 @compiled
 def _solve_in_one_program(problem: Problem, x0: Tree, limits: Limits) -> Result:
-    anchor = x0, problem.arrays
+    x = problem.packing.pack(x0)
+    anchor = [x, *problem.arrays]
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        # What the loss closes over may vary across devices too. Only this value's type is used.
+        anchor.append(problem.value_fn(problem.oracle.init(x0), x)(x))
 
     def search_and_inspect(last: Outcome) -> Outcome:
         outcome = search(problem, last.at.params, last.history, limits)
@@ -48,7 +53,6 @@ def _solve_in_one_program(problem: Problem, x0: Tree, limits: Limits) -> Result:
             anchor,
         )
 
-    x = problem.packing.pack(x0)
     zero = jnp.zeros((), x.dtype)
     start = Outcome(
         Trial(x, zero, x), zero, jnp.int32(RESUME), jnp.array(False), _no_history(problem, x0)
