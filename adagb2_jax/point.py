@@ -147,7 +147,8 @@ def check_scalar_loss(value: Any, name: str) -> None:
     if isinstance(value, tuple | list | dict):
         raise TypeError(
             f"{name} must return the scalar loss alone, but returned a {type(value).__name__}. "
-            "For a loss with auxiliary outputs, wrap it: lambda p, *args: loss(p, *args)[0]."
+            "For a loss with auxiliary outputs, give minimize has_aux=True; elsewhere wrap it: "
+            "lambda p, *args: loss(p, *args)[0]."
         )
     if value is None or jnp.shape(value) != ():
         found = "None" if value is None else f"shape {jnp.shape(value)}"

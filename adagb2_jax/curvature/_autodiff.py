@@ -11,6 +11,9 @@ from adagb2_jax.curvature.protocol import Operator
 from adagb2_jax.vectors import trees
 from adagb2_jax.vectors.trees import Tree
 
+# What JAX and other libraries raise when a derivative is asked of something that has none.
+REFUSALS = (TypeError, ValueError, NotImplementedError, RuntimeError)
+
 
 def as_operator(linear: Callable[[Tree], Tree], params: Tree) -> Operator:
     """B_k from a linear map on trees of the parameters' own dtypes, at one evaluation a product."""
@@ -33,32 +36,73 @@ def linearize(function: Callable[[Tree], Tree], at: Tree, needed_by: str) -> tup
 
     JAX would raise only when it lowers the program, far from here and with no cure.
     """
-    value, linear = jax.linearize(function, at)
-    if uses_primitive(jax.make_jaxpr(linear)(at).jaxpr, "custom_lin"):
-        raise TypeError(
-            f"{needed_by} uses forward-mode autodiff, which cannot pass through the custom_vjp in "
-            "this loss (odeint is one). These work: curvature.hessian(mode='reverse'), "
-            "curvature.finite_difference(), curvature.lbfgs() and curvature.barzilai_borwein(). "
-            "For minimize, pass optimizer=functools.partial(ab.adagb2, "
-            "curvature=ab.curvature.hessian(mode='reverse'), "
-            "step=ab.steps.newton_cg(check_values=True))."
-        )
+    try:
+        value, linear = jax.linearize(function, at)
+        if uses_primitive(jax.make_jaxpr(linear)(at).jaxpr, "custom_lin"):
+            raise TypeError("Forward-mode autodiff cannot pass through a custom_vjp.")
+    except REFUSALS as error:
+        if not traces(function, at):
+            raise
+        also = ", curvature.hessian(mode='reverse')" * has_reverse_derivative(function, at)
+        raise refusal(f"{needed_by} uses forward-mode autodiff", also) from error
     return value, linear
 
 
-def has_forward_derivative(function: Callable[[Tree], Tree], at: Tree) -> bool:
-    """Whether `jax.jvp` passes through `function`. JAX refuses with errors of several types."""
+def refusal(need: str, also: str = "") -> TypeError:
+    return TypeError(
+        f"{need}, which cannot pass through this loss. The usual cause is a custom_vjp, as in an "
+        f"ODE solver. These work in its place: curvature.lbfgs(){also}, "
+        "curvature.finite_difference() and curvature.barzilai_borwein(). Given no optimizer, "
+        "minimize picks one by itself."
+    )
+
+
+def traces(function: Callable[[Tree], Tree], at: Tree) -> bool:
+    """Whether `function` can be compiled."""
     try:
-        jaxpr = jax.make_jaxpr(lambda x: jax.jvp(function, (x,), (x,)))(at).jaxpr
-    except (TypeError, ValueError, NotImplementedError, RuntimeError):
+        return not uses_primitive(jax.make_jaxpr(lambda x: function(x))(at).jaxpr, "custom_lin")
+    except REFUSALS:
         return False
-    return not uses_primitive(jaxpr, "custom_lin")
 
 
-def uses_primitive(jaxpr: Any, name: str) -> bool:
+def has_forward_derivative(function: Callable[[Tree], Tree], at: Tree) -> bool:
+    return traces(lambda x: jax.jvp(function, (x,), (x,)), at)
+
+
+def has_reverse_derivative(function: Callable[[Tree], Tree], at: Tree) -> bool:
+    def pulled_back(x: Tree) -> Tree:
+        outputs, pull_back = jax.vjp(function, x)
+        return pull_back(outputs)
+
+    return traces(pulled_back, at)
+
+
+def linearized_gradient(
+    loss: Callable[[Tree], jax.Array], at: Tree, mode: str, needed_by: str
+) -> tuple[jax.Array, Tree, Callable[[Tree], Tree]]:
+    """The value, the gradient, and products with the Hessian that share one pass through `loss`."""
+    if mode == "forward":
+        (value, gradient), both = linearize(jax.value_and_grad(loss), at, needed_by)
+        return value, gradient, lambda vector: both(vector)[1]
+
+    def explained(attempt: Callable[[], Any]) -> Any:
+        try:
+            return attempt()
+        except REFUSALS as error:
+            if not traces(jax.grad(loss), at):
+                raise
+            raise refusal(f"{needed_by} uses reverse-mode autodiff twice") from error
+
+    gradient, pull_back, value = explained(
+        lambda: jax.vjp(lambda x: jax.value_and_grad(loss)(x)[::-1], at, has_aux=True)
+    )
+    return value, gradient, lambda vector: explained(lambda: pull_back(vector)[0])
+
+
+def uses_primitive(jaxpr: Any, *names: str) -> bool:
     return any(
-        equation.primitive.name == name
-        or any(uses_primitive(inner, name) for inner in inner_jaxprs(equation))
+        equation.primitive.name in names
+        or any(uses_primitive(inner, *names) for inner in inner_jaxprs(equation))
         for equation in jaxpr.eqns
     )
 

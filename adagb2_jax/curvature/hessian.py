@@ -33,18 +33,13 @@ class _Hessian(Stateless):
     mode: str
 
     def build(self, state: None, point: Point) -> tuple[Operator, None]:
-        gradient = jax.grad(point.value_fn("curvature.hessian()"))
-        # Either way, all products of one step share one pass through the loss, which counts.
-        if self.mode == "forward":
-            _, linear = _autodiff.linearize(gradient, point.params, "curvature.hessian()")
-            if any(map(_is_wide_matrix, jax.tree.leaves(point.params))):
-                linear = _transposed_if_possible(linear, point.params)
-        else:
-            _, pull_back = jax.vjp(gradient, point.params)
-
-            def linear(vector: Tree) -> Tree:
-                return pull_back(vector)[0]
-
+        name = "curvature.hessian()"
+        *_, linear = _autodiff.linearized_gradient(
+            point.value_fn(name), point.params, self.mode, name
+        )
+        if self.mode == "forward" and any(map(_is_wide_matrix, jax.tree.leaves(point.params))):
+            linear = _transposed_if_possible(linear, point.params)
+        # All products of one step share one pass through the loss, which counts.
         return _autodiff.as_operator(linear, point.params)._replace(evaluations=1), state
 
 

@@ -1,84 +1,73 @@
-"""A driver's arguments in the form that `jit` takes: arrays, and everything else as static."""
+"""The further arguments of a loss, with their arrays apart from all else."""
 
-import functools
-import inspect
 import numbers
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from adagb2_jax.oracles.protocol import Function
-from adagb2_jax.vectors.checks import check_real_floats
 from adagb2_jax.vectors.trees import Tree
 
 
-@jax.tree_util.register_static
-class Static:
-    """Carries any object through `jit`, which compiles again only for one that differs.
+def is_array(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array | np.ndarray | np.generic)
 
-    A `functools.partial` is compared by its contents, since callers build a new one at each call.
+
+def is_numeric(leaf: Any) -> bool:
+    return is_array(leaf) or isinstance(leaf, numbers.Number)
+
+
+def separate(tree: Tree, is_traced: Callable[[Any], bool]) -> tuple[list[Any], Any]:
+    """The leaves that are to be traced, and the rest of `tree`."""
+    leaves, structure = jax.tree.flatten(tree)
+    traced = [leaf if is_traced(leaf) else None for leaf in leaves]
+    return traced, (structure, tuple(None if is_traced(leaf) else leaf for leaf in leaves))
+
+
+def rejoin(traced: list[Any], rest: Any) -> Tree:
+    structure, others = rest
+    return structure.unflatten(a if b is None else b for a, b in zip(traced, others, strict=True))
+
+
+def as_tuple(args: Any) -> tuple[Any, ...]:
+    if not isinstance(args, tuple | list):
+        raise TypeError(
+            f"args must be a tuple, got {type(args).__name__}. For one argument, write "
+            "args=(value,)."
+        )
+    return tuple(args)
+
+
+def readings(args: Any) -> Iterator[tuple[Any, ...]]:
+    """What a loss may take `args` for, where they hold columns or tables such as those of pandas.
+
+    They come as they are first, since a loss that calls their own methods means those.
     """
-
-    def __init__(self, content: Any, may_change: bool = False) -> None:
-        self.content = content
-        self._identity = object() if may_change else _identity(content)
-
-    def __hash__(self) -> int:
-        return hash(self._identity)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Static) and self._identity == other._identity
+    yield (args := as_tuple(args))
+    foreign = list(filter(_is_foreign_array, jax.tree.leaves(args)))
+    for read in [_as_array] * bool(foreign) + [_as_columns] * any(map(_is_table, foreign)):
+        yield jax.tree.map(lambda v, read=read: read(v) if _is_foreign_array(v) else v, args)
 
 
-def _identity(content: Any) -> Any:
-    if isinstance(content, functools.partial):
-        return _identity((content.func, content.args, tuple(sorted(content.keywords.items()))))
-    if isinstance(content, Function):
-        return _identity((content.fun, content.takes_key))
-    if type(content) is tuple:
-        return tuple(map(_identity, content))
-    try:
-        hash(content)
-    except TypeError:
-        return object, id(content)
-    return type(content), content
+def _is_foreign_array(leaf: Any) -> bool:
+    return hasattr(leaf, "__array__") and not (is_array(leaf) or isinstance(leaf, type))
 
 
-def as_argument(leaf: Any) -> Any:
-    if isinstance(leaf, jax.Array | np.ndarray | np.generic | numbers.Number):
-        return leaf
-    # An object that is not hashed by its contents may have been changed since the last call.
-    is_value = type(leaf).__hash__ not in (None, object.__hash__) or inspect.isfunction(leaf)
-    return Static(leaf, may_change=not is_value)
+def _is_table(leaf: Any) -> bool:
+    return hasattr(leaf, "columns")
 
 
-def as_start(x0: Any) -> Tree:
-    """`x0` as a tree of float arrays. Sequences of Python numbers become arrays, as in SciPy."""
+def _as_array(leaf: Any) -> Any:
+    """`leaf` itself, if it does not hold numbers."""
+    array = np.asarray(leaf)
+    if array.dtype == object and all(isinstance(entry, numbers.Real) for entry in array.flat):
+        return array.astype(float)
+    return array if array.dtype.kind in "biufc" else leaf
 
-    def is_numbers(node: Any) -> bool:
-        return (
-            type(node) in (list, tuple)
-            and bool(node)
-            and all(isinstance(entry, numbers.Number) or is_numbers(entry) for entry in node)
-        )
 
-    def as_floats(leaf: Any) -> Any:
-        if not (is_numbers(leaf) or isinstance(leaf, numbers.Number) or hasattr(leaf, "dtype")):
-            return leaf
-        # What is on the host stays there: a JAX operation would be compiled for each shape.
-        leaf = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
-        dtype = leaf.dtype if jnp.issubdtype(leaf.dtype, jnp.inexact) else float
-        dtype = jax.dtypes.canonicalize_dtype(dtype)
-        # Naming the dtype drops the weak type, which a loop's carry could not keep.
-        is_ready = leaf.dtype == dtype and not getattr(leaf, "weak_type", False)
-        return leaf if is_ready else leaf.astype(dtype)
-
-    params = jax.tree.map(as_floats, x0, is_leaf=is_numbers)
-    check_real_floats(params, "x0")
-    if not jax.tree.leaves(params):
-        raise ValueError(
-            f"x0 holds no variable: {x0!r}. Give a number, an array or a tree of them."
-        )
-    return params
+def _as_columns(leaf: Any) -> Any:
+    if not _is_table(leaf):
+        return _as_array(leaf)
+    columns = {name: _as_array(leaf[name]) for name in leaf.columns}
+    return {name: column for name, column in columns.items() if is_array(column)}

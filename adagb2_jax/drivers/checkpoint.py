@@ -27,7 +27,7 @@ class Checkpoint:
             "num_seeds": ensemble.num_seeds,
             "record_every": ensemble.stride,
             "key": ensemble.key_data.tolist(),
-            "metrics": sorted(name for name, _ in ensemble.metrics.content),
+            "metrics": sorted(name for name, _ in ensemble.problem.code.extras.metrics),
             "bounds": _digest(ensemble.problem.box),
         }
 

@@ -1,25 +1,29 @@
-"""`jax.jit` for the solvers, whose programs are many small kernels and take long to compile."""
+"""`jax.jit` for the drivers, whose programs are many small kernels and take long to compile."""
 
+import dataclasses
 import functools
-import math
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jaxlib.version
 import numpy as np
 
-from adagb2_jax.curvature._autodiff import inner_jaxprs
-from adagb2_jax.drivers.arguments import Static
-from adagb2_jax.drivers.problem import Problem
 from adagb2_jax.vectors.checks import is_concrete
 from adagb2_jax.vectors.trees import Tree
+
+if TYPE_CHECKING:
+    from adagb2_jax.drivers.problem import Problem
 
 # These versions still have XLA's earlier CPU code generator, which compiles 2.5 times as fast.
 _HAS_QUICK_GENERATOR = jaxlib.version.__version__.startswith(("0.8.", "0.9.", "0.10."))
 _QUICK = {"xla_cpu_use_fusion_emitters": False} if _HAS_QUICK_GENERATOR else {}
 # Kernels of a few entries take as long to launch as to run, so optimizing them gains little.
-_UNOPTIMIZED = {**_QUICK, "xla_backend_optimization_level": 0}
+_OPTIONS: dict[str, Any] = {
+    "none": {},
+    "quick": _QUICK,
+    "least": {**_QUICK, "xla_backend_optimization_level": 0},
+}
 
 
 def can_read(tree: Tree) -> bool:
@@ -27,48 +31,31 @@ def can_read(tree: Tree) -> bool:
     return all(map(is_concrete, jax.tree.leaves(tree))) and not _is_staged()
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For a function of a `Problem` and more. Only an outermost `jit` may carry options."""
-    inner, quick, unoptimized = (
-        jax.jit(function, compiler_options=options) for options in ({}, _QUICK, _UNOPTIMIZED)
-    )
+def compiled(function: Callable[..., Any], **settings: Any) -> Callable[..., Any]:
+    """`jax.jit` for a function of a `Problem` and more, whose code lives as long as the loss."""
 
     @functools.wraps(function)
-    def call(problem: Problem, *args: Any) -> Any:
-        if problem.is_tiny:
-            return unoptimized(problem, *args)
-        return (inner if _is_staged() else quick)(problem, *args)
+    def call(problem: "Problem", *args: Any) -> Any:
+        memo, options = problem.static.memo, problem.compiler_options
+        if (function, options) not in memo:
+            # JAX keeps the traces of a function for as long as that function lives.
+            own = memo.setdefault(function, functools.wraps(function)(lambda *a: function(*a)))
+            memo[function, options] = jax.jit(own, compiler_options=_OPTIONS[options], **settings)
+        return memo[function, options](problem, *args)
 
     return call
 
 
-def entries_of_loss(problem: Problem, x0: Tree) -> float:
-    """The entries that one evaluation reads and writes; infinite if unknown, or not on a CPU."""
-    is_known = problem.is_deterministic and jax.default_backend() == "cpu"
-    return _trace_loss(problem, x0).content if is_known and can_read((problem, x0)) else math.inf
+def outermost(problem: "Problem", is_tiny: bool = False) -> "Problem":
+    """For a call that is not differentiated. Only an outermost `jit` may carry options."""
+    is_tiny = is_tiny and jax.default_backend() == "cpu"
+    options = "none" if _is_staged() else "least" if is_tiny else "quick"
+    return dataclasses.replace(problem, compiler_options=options)
 
 
-@jax.jit
-def _trace_loss(problem: Problem, x0: Tree) -> Static:
-    def loss(problem: Problem, x0: Tree) -> jax.Array:
-        x = problem.packing.pack(x0)
-        return problem.value_fn(problem.oracle.init(x0), x)(x)
-
-    traced = jax.make_jaxpr(loss)(problem, x0)
-    # What the loss closes over may be a whole batch of a vmap.
-    return Static(_entries(traced.jaxpr) if all(map(is_concrete, traced.consts)) else math.inf)
-
-
-def _entries(jaxpr: Any) -> float:
-    total = 0.0
-    for equation in jaxpr.eqns:
-        repeats = (
-            math.inf if equation.primitive.name == "while" else equation.params.get("length", 1)
-        )
-        inner = sum(map(_entries, inner_jaxprs(equation)))
-        own = sum(getattr(v.aval, "size", 0) for v in (*equation.invars, *equation.outvars))
-        total += own + (repeats * inner if inner else 0)
-    return total
+def compiled_once(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a function that no later call shares, and that is not differentiated."""
+    return function if _is_staged() else jax.jit(function, compiler_options=_QUICK)
 
 
 def _is_staged() -> bool:

@@ -9,14 +9,27 @@ import jax.numpy as jnp
 import numpy as np
 
 from adagb2_jax.drivers import loop
-from adagb2_jax.drivers.arguments import Static, as_start
+from adagb2_jax.drivers.compilation import compiled
 from adagb2_jax.drivers.placement import Placement, layout_of, to_devices, to_host
 from adagb2_jax.drivers.problem import Problem
+from adagb2_jax.drivers.start import as_start
 from adagb2_jax.oracles.protocol import Function, wrap_key
 from adagb2_jax.vectors.trees import Tree
 
 Records = dict[str, Any]
 BUILT_IN_CURVES = ("loss", "criticality", "evaluations", "samples")
+
+
+class Extras(NamedTuple):
+    """The user's functions beside the loss and the optimizer.
+
+    Attributes:
+        draw_start: from a key to a start; None if all seeds have the same.
+        metrics: (name, function) pairs.
+    """
+
+    draw_start: Any
+    metrics: tuple[tuple[str, Any], ...]
 
 
 class Progress(NamedTuple):
@@ -35,15 +48,14 @@ class Ensemble:
     """`num_seeds` runs in chunks of equal size. With several chunks, those at rest are on the host.
 
     Attributes:
-        x0: a tree, or a function of a key inside a `Static`.
-        metrics: (name, function) pairs.
+        problem: its code has `Extras`.
+        x0: the start of all seeds; None if each draws its own.
         capacity: the most records that one stretch may take.
     """
 
     problem: Problem
     x0: Any
     key_data: np.ndarray
-    metrics: Static
     placement: Placement
     num_seeds: int
     chunk_size: int
@@ -90,7 +102,6 @@ class Ensemble:
             self.x0,
             self.key_data,
             first,
-            self.metrics,
             self.chunk_size,
             self.placement,
         )
@@ -106,7 +117,6 @@ class Ensemble:
             begin,
             end,
             self.stride,
-            self.metrics,
             self.capacity,
             self.placement,
         )
@@ -124,13 +134,12 @@ def _take(array: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return array.take(rows, axis=0, mode="clip")
 
 
-@functools.partial(jax.jit, static_argnames=("size", "placement"))
+@functools.partial(compiled, static_argnums=(4, 5))
 def _start(
     problem: Problem,
     x0: Any,
     key_data: jax.Array,
     first: jax.Array,
-    metrics: Static,
     size: int,
     placement: Placement,
 ) -> tuple[loop.Run, Records]:
@@ -138,22 +147,21 @@ def _start(
         # The seed's number alone picks its stream, whatever the chunks and devices.
         key = wrap_key(key_data)
         start_key, run_key = jax.random.split(jax.random.fold_in(key, seed))
-        point = as_start(x0.content(start_key)) if isinstance(x0, Static) else x0
+        point = as_start(problem.code.extras.draw_start(start_key)) if x0 is None else x0
         return loop.start(problem, problem.optimizer(), point, run_key)
 
     seeds = placement.split_seeds(jnp.asarray(first, jnp.int32) + jnp.arange(size, dtype=jnp.int32))
     runs = placement.split_seeds(jax.vmap(start_seed)(seeds))
-    return runs, _record(problem, runs, metrics)
+    return runs, _record(problem, runs)
 
 
-@functools.partial(jax.jit, static_argnames=("capacity", "placement"))
+@functools.partial(compiled, static_argnums=(5, 6))
 def _advance(
     problem: Problem,
     runs: loop.Run,
     begin: Any,
     end: Any,
     stride: Any,
-    metrics: Static,
     capacity: int,
     placement: Placement,
 ) -> tuple[loop.Run, Records]:
@@ -172,23 +180,23 @@ def _advance(
         return runs, jax.tree.map(
             lambda rows, row: jax.lax.dynamic_update_index_in_dim(rows, row, index, 0),
             records,
-            _record(problem, runs, metrics),
+            _record(problem, runs),
         )
 
     empty = jax.tree.map(
         lambda row: jnp.zeros((capacity, *row.shape), row.dtype),
-        jax.eval_shape(_record, problem, runs, metrics),
+        jax.eval_shape(functools.partial(_record, problem), runs),
     )
     return jax.lax.fori_loop(0, (end - 1) // stride - begin // stride + 1, block, (runs, empty))
 
 
-def _record(problem: Problem, runs: loop.Run, metrics: Static) -> Records:
+def _record(problem: Problem, runs: loop.Run) -> Records:
     def record(run: loop.Run) -> Records:
         curves = (run.value, run.criticality, run.num_evaluations, run.draw.num_samples)
         values = dict(zip(BUILT_IN_CURVES, curves, strict=True))
         if isinstance(problem.oracle, Function):
             del values["samples"]
-        for name, metric in metrics.content:
+        for name, metric in problem.code.extras.metrics:
             values[name] = jnp.asarray(metric(run.x, *problem.args))
         return {
             name: jnp.where(run.is_running, _as_float(v), jnp.nan) for name, v in values.items()

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import optax
 
 from adagb2_jax.contract import REQUEST, Goal, Request
-from adagb2_jax.drivers.problem import Problem, find_states
+from adagb2_jax.drivers.optimizers import evaluations_between, find_states
+from adagb2_jax.drivers.problem import Problem
 from adagb2_jax.drivers.status import Status
 from adagb2_jax.optimizer import Adagb2State, last_trial
 from adagb2_jax.oracles.protocol import Draw, wrap_key
@@ -98,7 +99,7 @@ def advance(problem: Problem, optimizer: Optimizer, run: Run, goal: Goal | None 
         # Only an optimizer that was not given the bounds leaves the box.
         distance = trees.largest(trees.widen(optax.tree.sub(problem.box.project(x), x)))
         run = run.stop_if(distance > 0, Status.INVALID_BOUNDS)
-    cost += _evaluations_by(opt_state, since=run.opt_state)
+    cost += evaluations_between(run.opt_state, opt_state)
     criticality = problem.box.criticality(x, grads)
 
     moves = run.is_running & jnp.isfinite(value) & jnp.isfinite(criticality)
@@ -131,9 +132,9 @@ def jump(problem: Problem, run: Run, x: Tree) -> Run:
 def _keywords(problem: Problem, run: Run, goal: Goal | None) -> dict[str, Any]:
     loss = problem.value_fn(run.draw, run.x)
 
-    # optax's line searches refuse any keyword of `update` that value_fn does not name.
+    # optax's line searches know no bounds, and refuse any keyword that value_fn does not name.
     def value_fn(params: Tree, driver_request: Request | None = None) -> jax.Array:
-        return loss(params)
+        return loss(params if problem.has_default_optimizer else problem.box.project(params))
 
     keywords = {"value": run.value, "grad": run.grads, "value_fn": value_fn}
     if not find_states(run.opt_state, Adagb2State):
@@ -141,11 +142,3 @@ def _keywords(problem: Problem, run: Run, goal: Goal | None) -> dict[str, Any]:
     args = problem.oracle.sampled_args(run.draw, *problem.args)
     key = None if problem.is_deterministic else run.draw.key
     return {**keywords, REQUEST: Request(args, key, goal)}
-
-
-def _evaluations_by(state: optax.OptState, since: optax.OptState) -> Any:
-    def counted(state: optax.OptState) -> Any:
-        return sum(part.num_evaluations for part in find_states(state, Adagb2State))
-
-    searches = optax.tree.get_all_with_path(state, "num_linesearch_steps")
-    return counted(state) - counted(since) + sum(steps.astype(jnp.int32) for _, steps in searches)

@@ -5,19 +5,25 @@ from typing import Any
 
 import jax
 
-from adagb2_jax.drivers.arguments import as_start
-from adagb2_jax.drivers.problem import OptimizerFactory, Problem
+from adagb2_jax.drivers import start
+from adagb2_jax.drivers.completion import completed
+from adagb2_jax.drivers.examination import examined
+from adagb2_jax.drivers.habits import explaining_keywords
+from adagb2_jax.drivers.optimizers import OptimizerFactory
+from adagb2_jax.drivers.problem import Code, Problem
 from adagb2_jax.drivers.result import Result
 from adagb2_jax.drivers.solve import solve
 from adagb2_jax.drivers.stopping import Limits
+from adagb2_jax.drivers.watching import Watch
 from adagb2_jax.oracles.protocol import Oracle, as_oracle
 
 # A dense Hessian takes a product for each variable. Beyond this many, CG needs fewer.
 _MOST_FOR_DENSE = 32
 
 
+@explaining_keywords
 def minimize(
-    fun: Callable[..., jax.Array] | Oracle,
+    fun: Callable[..., Any] | Oracle,
     x0: Any,
     *,
     lower: Any = None,
@@ -29,6 +35,9 @@ def minimize(
     max_steps: int = 10_000,
     max_evaluations: int = 100_000,
     scale: Any = None,
+    has_aux: bool = False,
+    callback: Callable[[Result], Any] | None = None,
+    progress: bool = False,
 ) -> Result:
     """Minimizes `fun` over a box, in whatever units it is written. It works under `jit` and `vmap`.
 
@@ -36,13 +45,17 @@ def minimize(
     decrease that remains is below the loss's rounding. It does not stop at a maximum or a saddle
     from which it finds a way down. `fun` is only ever evaluated inside the box.
 
+    `result.x` and `result.value` can be differentiated with respect to `args`, the bounds and what
+    `fun` closes over, by the implicit function theorem. Where no derivative exists, it is NaN.
+
     With a key, 1,024 fresh gradients are drawn at the returned point, and are judged with three
     standard errors of their mean. That cannot see a bias of the oracle, or events much rarer than
     1 in 300.
 
     Args:
         fun: `fun(params, *args)`. With a key, `fun(params, key, *args)` or an oracle.
-        x0: the start, which is projected: a number, a list, an array or a pytree.
+        x0: the start, which is projected: a number, a list, an array or a pytree. Leaves that are
+            not numbers are carried through, as are all but the float arrays of an equinox model.
         lower: as for `adagb2`.
         upper: as for `adagb2`.
         args: further arguments of `fun`. Pass large arrays here, so that they are not compiled in.
@@ -56,6 +69,10 @@ def minimize(
         scale: the size of a substantial change of each variable, in any form that a bound takes.
             Where it is None, it is found from the start, the box and the curvature. Give it for a
             variable that matters on a scale far below its own size, such as a line's position.
+        has_aux: whether `fun` returns a pair (loss, aux). `result.aux` is then that at `result.x`.
+        callback: called with the `Result` so far after each step. If it returns True or raises
+            `StopIteration`, the solve ends as `STOPPED`. Not under `jit`, `vmap` or `grad`.
+        progress: show a bar with the loss and the criticality. Not under those either.
 
     Example:
         >>> import jax.numpy as jnp, adagb2_jax as ab
@@ -66,8 +83,14 @@ def minimize(
     """
     if key is None and isinstance(fun, Oracle):
         raise ValueError("An oracle draws random samples: also pass key=jax.random.key(0).")
-    oracle = as_oracle(fun, takes_key=key is not None)
-    x0 = as_start(x0)
+    if has_aux and isinstance(fun, Oracle):
+        raise TypeError(
+            "has_aux=True takes a plain function, not an oracle. Give the oracle the loss alone, "
+            "as lambda *inputs: loss(*inputs)[0], and call loss at result.x for the rest."
+        )
+    code = Code(as_oracle(fun, takes_key=key is not None), optimizer, bool(has_aux))
+    (x0, carried), watch = start.partition(x0), Watch(callback, progress)
     limits = Limits.of(x0, key is not None, tol, max_steps, max_evaluations)
-    problem = Problem.of(oracle, x0, lower, upper, args, optimizer, scale)
-    return solve(problem, x0, key, limits, _MOST_FOR_DENSE)
+    problem = examined(lambda a: Problem.of(code, x0, lower, upper, a, scale, carried), args, x0)
+    result = solve(problem, x0, key, limits, watch, _MOST_FOR_DENSE)
+    return completed(problem, result, carried, key)

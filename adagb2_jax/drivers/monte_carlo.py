@@ -14,11 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 import tqdm
 
-from adagb2_jax.drivers.arguments import Static, as_start
 from adagb2_jax.drivers.checkpoint import Checkpoint
-from adagb2_jax.drivers.ensemble import BUILT_IN_CURVES, Ensemble, Progress
+from adagb2_jax.drivers.ensemble import BUILT_IN_CURVES, Ensemble, Extras, Progress
+from adagb2_jax.drivers.optimizers import OptimizerFactory
 from adagb2_jax.drivers.placement import Placement, to_host
-from adagb2_jax.drivers.problem import OptimizerFactory, Problem
+from adagb2_jax.drivers.problem import Code, Problem
+from adagb2_jax.drivers.start import as_start
 from adagb2_jax.optimizer import adagb2
 from adagb2_jax.oracles.protocol import Oracle, as_key, as_oracle
 from adagb2_jax.settings import check_callable, check_count
@@ -133,19 +134,21 @@ def monte_carlo(
     with placement.context():
         # An equinox model is callable too, but it is a pytree.
         if isinstance(x0, functools.partial) or (callable(x0) and jax.tree_util.all_leaves([x0])):
-            x0 = Static(x0)
-            like = jax.eval_shape(lambda: as_start(x0.content(jax.random.key(0))))
+            draw_start, x0 = x0, None
+            like = jax.eval_shape(lambda: as_start(draw_start(jax.random.key(0))))
         else:
-            x0 = like = placement.adopt(as_start(x0))
+            draw_start, x0 = None, placement.adopt(as_start(x0))
+            like = x0
         lower, upper, args = placement.adopt((lower, upper, args))
         optimizer = adagb2 if optimizer is None else optimizer
-        problem = Problem.of(as_oracle(fun, takes_key=True), like, lower, upper, args, optimizer)
+        extras = Extras(draw_start, _as_metrics(metrics))
+        code = Code(as_oracle(fun, takes_key=True), optimizer, extras=extras)
+        problem = Problem.of(code, like, lower, upper, args)
         size = min(chunk_size or num_seeds, num_seeds)
         ensemble = Ensemble(
             problem=problem,
             x0=x0,
             key_data=key_data,
-            metrics=_as_metrics(metrics),
             placement=placement,
             num_seeds=int(num_seeds),
             chunk_size=math.ceil(size / placement.num_shards) * placement.num_shards,
@@ -180,7 +183,7 @@ def _warn_if_most_climbed(losses: np.ndarray) -> None:
         )
 
 
-def _as_metrics(metrics: Any) -> Static:
+def _as_metrics(metrics: Any) -> tuple[tuple[str, Any], ...]:
     metrics = {} if metrics is None else metrics
     if not isinstance(metrics, Mapping):
         raise TypeError(f"metrics must be a dict from names to functions, got {metrics!r}.")
@@ -188,7 +191,7 @@ def _as_metrics(metrics: Any) -> Static:
         if not isinstance(name, str) or name in BUILT_IN_CURVES:
             raise ValueError(f"Rename the metric {name!r}: use a string not in {BUILT_IN_CURVES}.")
         check_callable(f"The metric {name!r}", metric, "(params, *args)")
-    return Static(tuple(metrics.items()))
+    return tuple(metrics.items())
 
 
 def _run(ensemble: Ensemble, num_steps: int, file: Checkpoint | None, show_bar: bool) -> Progress:

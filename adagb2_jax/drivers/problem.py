@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,17 +11,34 @@ import optax
 
 from adagb2_jax.box import Box
 from adagb2_jax.box.region import join_entries
-from adagb2_jax.drivers.arguments import Static, as_argument
+from adagb2_jax.drivers import arguments, optimizers, start
+from adagb2_jax.drivers.forward_mode import in_forward_mode
 from adagb2_jax.drivers.scaling import given_scale
-from adagb2_jax.drivers.second_order import Hessian, SecondOrder
-from adagb2_jax.optimizer import Adagb2State
-from adagb2_jax.oracles.protocol import Draw, Function, Oracle
-from adagb2_jax.settings import check_callable
+from adagb2_jax.drivers.second_order import Hessian, SecondOrder, Traits
+from adagb2_jax.drivers.static import Static
+from adagb2_jax.oracles.protocol import Draw, Function, Oracle, scalar
+from adagb2_jax.oracles.wrapping import with_loss
 from adagb2_jax.vectors import trees
 from adagb2_jax.vectors.packing import Flattening, Packing
 from adagb2_jax.vectors.trees import Tree
 
-OptimizerFactory = Callable[..., optax.GradientTransformation]
+
+class Code(NamedTuple):
+    """The user's functions.
+
+    Attributes:
+        optimizer: a function of the bounds, a ready-made optax optimizer, or None for the default.
+        extras: any that only one driver knows of.
+    """
+
+    oracle: Oracle
+    optimizer: Any = None
+    has_aux: bool = False
+    extras: Any = None
+
+
+def _static(default: Any) -> Any:
+    return dataclasses.field(default=default, metadata={"static": True})
 
 
 @jax.tree_util.register_dataclass
@@ -33,55 +50,39 @@ class Problem:
         box: around the packed variables.
         scale: what the caller has said of their scales.
         packing: takes the user's tree to those variables.
-        is_tiny: whether this is a call outside `jit` whose arithmetic is next to nothing.
     """
 
     box: Box
     scale: Tree
-    _oracle: Static
-    _optimizer: Static
-    _args: tuple[Any, ...]
+    static: Static
+    _args: list[Any]
+    _carried: list[Any]
     _oracles_box: Box
-    packing: Packing = dataclasses.field(default=Packing(), metadata={"static": True})
-    second_order: SecondOrder = dataclasses.field(default=Hessian(), metadata={"static": True})
-    is_tiny: bool = dataclasses.field(default=False, metadata={"static": True})
+    second_order: SecondOrder = dataclasses.field(default_factory=Hessian)
+    packing: Packing = _static(Packing())  # noqa: RUF009
+    traits: Traits = _static(Traits())  # noqa: RUF009
+    compiler_options: str = _static("none")
 
     @classmethod
     def of(
         cls,
-        oracle: Oracle,
+        code: Code,
         params: Tree,
         lower: Any,
         upper: Any,
         args: Any,
-        optimizer: Any,
         scale: Any = None,
+        carried: Tree = None,
     ) -> "Problem":
-        if not isinstance(args, tuple | list):
-            raise TypeError(
-                f"args must be a tuple, got {type(args).__name__}. For one argument, write "
-                "args=(value,)."
-            )
-        if isinstance(optimizer, optax.GradientTransformation):
-            _refuse_ready_adagb2(optimizer, params)
-        elif optimizer is not None:
-            check_callable("optimizer", optimizer, "called as optimizer(lower=..., upper=...)")
-        if {"lower", "upper"} & set(getattr(optimizer, "keywords", ())):
-            raise ValueError(
-                "optimizer has bounds of its own, which the driver's would replace. Give lower "
-                "and upper to the driver alone."
-            )
-        args = jax.tree.map(as_argument, tuple(args))
+        """`carried` holds the leaves of the user's tree that are not variables."""
+        optimizers.check(code.optimizer, params)
+        args, rest_of_args = arguments.separate(arguments.as_tuple(args), arguments.is_numeric)
+        carried, rest_of_carried = arguments.separate(carried, arguments.is_array)
         box = Box.around(params, lower, upper)
         # A plain function has no use for the bounds, and each leaf is an argument of every call.
-        oracles_box = Box(None, None) if isinstance(oracle, Function) else box
-        scale = given_scale(scale, params)
-        return cls(box, scale, Static(oracle), Static(optimizer), args, oracles_box)
-
-    def with_objective(self, objective: Any, first_argument: Any) -> "Problem":
-        """For a loss that is its own `SecondOrder`, and takes one more argument."""
-        oracle, args = Static(Function(objective, takes_key=False)), (first_argument, *self._args)
-        return dataclasses.replace(self, _oracle=oracle, _args=args, second_order=objective)
+        oracles_box = Box(None, None) if isinstance(code.oracle, Function) else box
+        static = Static.of(code, (rest_of_args, rest_of_carried))
+        return cls(box, given_scale(scale, params), static, args, carried, oracles_box)
 
     def packed(self, params: Tree) -> "Problem":
         partners = params, self.box.lower, self.box.upper, self.scale
@@ -106,51 +107,72 @@ class Problem:
         loss = self.oracle.value_fn(draw, self.packing.unpack(x), *self.args)
         return lambda other: loss(self.packing.unpack(other))
 
+    def loss_near(self, x: Tree) -> Callable[[Tree], jax.Array]:
+        """The loss; a random one on an arbitrary sample."""
+        return scalar(self.value_fn(self.oracle.init(self.packing.unpack(x)), x))
+
+    def outputs(self, x: Tree) -> Any:
+        """Those of a plain function, without its auxiliary ones."""
+        oracle = self._users_oracle
+        assert isinstance(oracle, Function)
+        return oracle.fun(self.packing.unpack(x), *self.args)
+
+    def whole(self, params: Tree) -> Tree:
+        """The tree that the user's functions take."""
+        return start.combine(params, self._carried_tree)
+
+    @property
+    def code(self) -> Code:
+        return self.static.code
+
     @property
     def arrays(self) -> list[Any]:
         return jax.tree.leaves(self)
 
     @property
     def has_default_optimizer(self) -> bool:
-        return self._optimizer.content is None
+        return self.code.optimizer is None
 
     @property
     def oracle(self) -> Oracle:
-        return self._oracle.content
+        """That of the scalar loss, as a function of the variables alone."""
+        return self.second_order.objective(self._users_oracle)
 
     @property
     def is_deterministic(self) -> bool:
-        return isinstance(self.oracle, Function) and not self.oracle.takes_key
+        return isinstance(self.code.oracle, Function) and not self.code.oracle.takes_key
 
     @property
     def args(self) -> tuple[Any, ...]:
-        return jax.tree.map(
-            lambda v: v.content if isinstance(v, Static) else v,
-            self._args,
-            is_leaf=lambda v: isinstance(v, Static),
-        )
+        return arguments.rejoin(self._args, self.static.values[0])
 
     def optimizer(self) -> optax.GradientTransformationExtraArgs:
-        made = self._optimizer.content
-        if not isinstance(made, optax.GradientTransformation):
-            made = made(lower=self.box.lower, upper=self.box.upper)
-        if not (hasattr(made, "init") and hasattr(made, "update")):
-            raise TypeError(
-                "optimizer(lower=..., upper=...) must return an optax transformation, but "
-                f"returned {type(made).__name__}. Try functools.partial(ab.adagb2, 0.1)."
-            )
-        return optax.with_extra_args_support(made)
+        return optimizers.build(self.code.optimizer, self.box)
+
+    @property
+    def _carried_tree(self) -> Tree:
+        return arguments.rejoin(self._carried, self.static.values[1])
+
+    @property
+    def _users_oracle(self) -> Oracle:
+        has_aux, is_forward_only = self.code.has_aux, self.traits.is_forward_only
+        if not (has_aux or is_forward_only or self._carried):
+            return self.code.oracle
+
+        def adapt(loss: Callable[..., Any]) -> Callable[..., Any]:
+            def of_variables(params: Tree, *rest: Any) -> Any:
+                outputs = loss(self.whole(params), *rest)
+                return as_pair(outputs)[0] if has_aux else outputs
+
+            return in_forward_mode(of_variables) if is_forward_only else of_variables
+
+        return with_loss(self.code.oracle, adapt)
 
 
-def find_states(state: optax.OptState, kind: type) -> list[Any]:
-    """The outermost parts of an optimizer's state that have the type `kind`."""
-    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, kind))
-    return [node for node in nodes if isinstance(node, kind)]
-
-
-def _refuse_ready_adagb2(optimizer: optax.GradientTransformation, params: Tree) -> None:
-    if find_states(jax.eval_shape(optimizer.init, params), Adagb2State):
+def as_pair(outputs: Any) -> tuple[Any, Any]:
+    if not (isinstance(outputs, tuple | list) and len(outputs) == 2):
         raise TypeError(
-            "optimizer holds a ready-made adagb2, which cannot be told the driver's bounds. Pass "
-            "a function of lower and upper instead, such as functools.partial(ab.adagb2, 0.1)."
+            "With has_aux=True the function must return a pair (value, aux), but it returned "
+            f"{jax.tree.structure(outputs)}. Return such a pair, or leave has_aux out."
         )
+    return outputs[0], outputs[1]

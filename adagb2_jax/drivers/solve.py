@@ -1,47 +1,95 @@
-"""Picks the search that suits a problem, for `minimize` and `least_squares` alike."""
+"""Picks the search that suits a problem, and runs it, for `minimize` and `least_squares` alike."""
 
-import dataclasses
+import functools
+from typing import Any
 
 import jax
 import numpy as np
 import optax
 
 from adagb2_jax.drivers import dense, stepwise
-from adagb2_jax.drivers.compilation import entries_of_loss
+from adagb2_jax.drivers.compilation import can_read, compiled, compiled_once, outermost
+from adagb2_jax.drivers.derivatives import with_derivatives
 from adagb2_jax.drivers.problem import Problem
 from adagb2_jax.drivers.result import Result
 from adagb2_jax.drivers.stopping import Limits
+from adagb2_jax.drivers.watching import Watch
 from adagb2_jax.oracles.protocol import as_key
-from adagb2_jax.vectors import trees
+from adagb2_jax.vectors import closures, trees
 from adagb2_jax.vectors.checks import is_concrete
+from adagb2_jax.vectors.packing import Flattening
 from adagb2_jax.vectors.trees import Tree
 
 _FEWEST_DENSE_STEPS = 50
-# In entries that a step reads and writes.
-_TINY_WORK, _PASSES_A_STEP = 2**14, 100
+# In entries that are read and written: by a step, by an evaluation for each variable, and by a
+# whole solve that is over too soon for anyone to interrupt it.
+_TINY_STEP, _PASSES, _BRIEF_SOLVE = 2**14, 100, 2**31
 
 
 def solve(
-    problem: Problem, x0: Tree, key: jax.Array | None, limits: Limits, most_for_dense: int
+    problem: Problem,
+    x0: Tree,
+    key: jax.Array | None,
+    limits: Limits,
+    watch: Watch,
+    most_for_dense: int,
 ) -> Result:
-    size, is_default = optax.tree.size(x0), problem.has_default_optimizer
-    if is_default and problem.is_deterministic and _suits_dense(x0, limits, most_for_dense):
-        problem = problem.flattened(x0)
-        work = size**3 + size * entries_of_loss(problem, x0)
-        return dense.solve(_sized(problem, work, limits), x0, limits)
-    problem = problem.packed(x0) if is_default else problem
-    problem = _sized(problem, _PASSES_A_STEP * size + entries_of_loss(problem, x0), limits)
+    """`problem` is examined and not yet packed. The result's `x` holds the variables alone."""
     key_data = np.zeros(2, np.uint32) if key is None else jax.random.key_data(as_key(key))
-    return stepwise.solve(problem, x0, key_data, limits)
+    if _suits_dense(problem, x0, limits, most_for_dense):
+        problem = problem.flattened(x0)
+    elif problem.has_default_optimizer:
+        problem = problem.packed(x0)
+    inputs = problem, x0, key_data, limits
+    if can_read(inputs) and not problem.traits.closes_over_tracers:
+        return _solve_now(*inputs, watch)
+    watch.refuse_if_wanted()
+    return with_derivatives(problem, x0, _solve_transformed(*inputs))
 
 
-def _sized(problem: Problem, work: float, limits: Limits) -> Problem:
-    return dataclasses.replace(
-        problem, is_tiny=work <= _TINY_WORK and all(map(is_concrete, limits))
+def _solve_now(problem: Problem, x0: Tree, key_data: Any, limits: Limits, watch: Watch) -> Result:
+    search, size, entries = _search_for(problem), optax.tree.size(x0), problem.traits.entries
+    evaluation_work = _PASSES * size + entries
+    step_work = size**3 + size * entries if search is dense else evaluation_work
+    problem = outermost(problem, is_tiny=problem.is_deterministic and step_work <= _TINY_STEP)
+    if not watch.is_wanted and evaluation_work * int(limits.max_evaluations) <= _BRIEF_SOLVE:
+        return search.at_once(problem, x0, key_data, limits)
+    # Each stretch would copy NumPy's arrays to the device again.
+    problem = jax.tree.map(lambda v: jax.device_put(v) if type(v) is np.ndarray else v, problem)
+    return watch.follow(
+        functools.partial(search.stretches, problem, x0, key_data, limits),
+        evaluation_work,
+        lambda result: result._replace(x=problem.whole(result.x)),
     )
 
 
-def _suits_dense(params: Tree, limits: Limits, most: int) -> bool:
+def _solve_transformed(problem: Problem, *inputs: Any) -> Result:
+    """Under `jit`, `vmap` or `grad`. No derivative passes through the steps."""
+    if problem.traits.closes_over_tracers:
+        pure, values = closures.lift(lambda: _search_for(problem).traced(problem, *inputs))
+        return compiled_once(pure)(jax.lax.stop_gradient(values))
+    frozen = jax.tree.map(
+        lambda v: jax.lax.stop_gradient(v) if isinstance(v, jax.core.Tracer) else v,
+        (problem, *inputs),
+    )
+    if can_read(frozen):
+        return _solve_now(*frozen, Watch())  # type: ignore[call-arg]
+    return _in_one_program(outermost(frozen[0]), *frozen[1:])
+
+
+@compiled
+def _in_one_program(problem: Problem, *inputs: Any) -> Result:
+    return _search_for(problem).traced(problem, *inputs)
+
+
+def _search_for(problem: Problem) -> Any:
+    return dense if isinstance(problem.packing, Flattening) else stepwise
+
+
+def _suits_dense(problem: Problem, params: Tree, limits: Limits, most: int) -> bool:
+    has_matrix = problem.second_order.mode(problem.traits) is not None
+    if not (problem.has_default_optimizer and problem.is_deterministic and has_matrix):
+        return False
     if is_concrete(limits.max_evaluations):  # Each dense step takes a product for each variable.
         most = min(most, int(limits.max_evaluations) // _FEWEST_DENSE_STEPS - 1)
     leaves, dtype = jax.tree.leaves(params), trees.scalar_dtype(params)

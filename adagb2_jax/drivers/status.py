@@ -13,6 +13,7 @@ class Status(enum.IntEnum):
     NOT_FINITE = 4
     INVALID_BOUNDS = 5
     PLATEAU = 6
+    STOPPED = 7
 
     @property
     def message(self) -> str:
@@ -43,6 +44,10 @@ _MESSAGES = {
         "x is on a plateau: the loss does not determine some variable here, as when a rate has "
         "grown too large to matter or an amplitude is 0. A lower point may lie elsewhere. Start "
         "nearer to it, tighten that variable's bounds, or fix it with lower == upper."
+    ),
+    Status.STOPPED: (
+        "The solve was not over when the callback saw it or stopped it, or when Ctrl-C was "
+        "pressed. To go on, start again from result.x."
     ),
     Status.NOT_FINITE: (
         "The loss, its gradient or the step was not finite. x is the last point where they were, "

@@ -1,6 +1,7 @@
 """Any optax optimizer's step, made admissible."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -43,7 +44,7 @@ def safeguard(
 
     Args:
         optimizer: any optax optimizer or chain, with its own learning rate. It is given the
-            gradients, the parameters and the keywords of `update`.
+            gradients, the parameters and the keywords of `update`. Its `value_fn` projects first.
         radius_factor: kappa_s >= 1.
         decrease_fraction: tau in (0, 1].
 
@@ -95,9 +96,15 @@ def propose(
         user.grads,
         point.packing.unpack(problem.gradient),
     )
+    keywords = dict(user.keywords)
+    if callable(value_fn := keywords.get("value_fn")):
+        # A line search knows no bounds. It reads from the signature which keywords to pass.
+        keywords["value_fn"] = functools.wraps(value_fn)(
+            lambda x, *args, **named: value_fn(user.box.project(x), *args, **named)
+        )
     # optax's own optimizers mix their integer counts with floats.
     with jax.numpy_dtype_promotion("standard"):
         proposal, state = optax.with_extra_args_support(optimizer).update(
-            grads, state, trees.widen(user.params), **user.keywords
+            grads, state, trees.widen(user.params), **keywords
         )
     return point.packing.pack(trees.widen(proposal, user.params)), state

@@ -4,7 +4,7 @@ An iteration evaluates the loss, its gradient and B at one trial point, keeps or
 and asks for the next. So the program holds the loss once, and has no loop for backtracking.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +17,8 @@ from adagb2_jax.drivers.dense.progress import Progress, Standing
 from adagb2_jax.drivers.problem import Problem
 from adagb2_jax.drivers.status import Status
 from adagb2_jax.drivers.stopping import Limits
-from adagb2_jax.optimizer import Adagb2State, adagb2
-from adagb2_jax.steps.dense import DenseTrustRegion
+from adagb2_jax.optimizer import adagb2
+from adagb2_jax.steps.dense import DenseState, DenseTrustRegion
 from adagb2_jax.vectors import control, trees
 
 # Beside the values of `Status`: the search goes on, or a new one is to start from its end.
@@ -54,13 +54,27 @@ class Outcome(NamedTuple):
     history: History
 
 
-class _Search(NamedTuple):
+class Frame(NamedTuple):
+    """What stays fixed during a search.
+
+    Attributes:
+        scale: ADAGB2 runs on x / scale.
+        given: the scales that the caller gave, in those variables, or 0.
+        greatest: each variable's greatest size before the search, in the user's units.
+    """
+
+    scale: jax.Array
+    given: jax.Array
+    greatest: jax.Array
+
+
+class Search(NamedTuple):
     """The loop's state, in the scaled variables.
 
     Attributes:
         at: the last point that was kept.
         unit: ADAGB2 runs on the loss divided by this.
-        sum_of_squares: w^2 before the step to `candidate`, to which a dropped step returns it.
+        sum_of_squares: w^2 before and after the step to `candidate`. Dropping that undoes it.
     """
 
     at: Trial
@@ -69,43 +83,61 @@ class _Search(NamedTuple):
     candidate: jax.Array
     first_loss: jax.Array
     unit: jax.Array
-    opt_state: Adagb2State
-    sum_of_squares: jax.Array
+    rule: DenseState
+    sum_of_squares: tuple[jax.Array, jax.Array]
     progress: Progress
     num_steps: jax.Array
     num_evaluations: jax.Array
     status: jax.Array
 
 
-def search(problem: Problem, x0: jax.Array, history: History, limits: Limits) -> Outcome:
-    x0, precision = problem.box.project(x0), jnp.finfo(x0.dtype)
-    # A scale further from 1 would make the gradient of an ordinary loss underflow or overflow.
-    extent = float(precision.tiny) ** -0.5
-    greatest = jnp.maximum(history.greatest, jnp.abs(x0))
+def begin(problem: Problem, x0: jax.Array, history: History) -> tuple[Frame, Search]:
+    x0 = problem.box.project(x0)
+    greatest, extent = jnp.maximum(history.greatest, jnp.abs(x0)), _extent(x0)
     sizes = scaling.or_else(scaling.sizes(problem.box, x0, greatest, problem.scale), 1)
     scale = scaling.power_of_two(jnp.clip(sizes, 1 / extent, extent))
     given = scaling.prefer_given(problem.scale, jnp.zeros_like(x0)) / scale
-    # The rule's own radius steers, so kappa_s and tau are as lenient as the floats allow.
-    rule = DenseTrustRegion(given, float(precision.max) ** 0.75, float(precision.eps) ** 2)
-    bounds = scaling.scaled_bounds(problem.box, scale)
-    optimizer = adagb2(curvature=GivenMatrix(), step=rule, **bounds)
-    fresh, cost = optimizer.init(x0), 1 + x0.size
+    y, infinity = x0 / scale, jnp.full((), jnp.inf, x0.dtype)
+    fresh = _optimizer(given).init(y)
+    return Frame(scale, given, greatest), Search(
+        at=Trial(y, infinity, jnp.zeros_like(y)),
+        matrix=jnp.zeros((y.size, y.size), y.dtype),
+        criticality=infinity,
+        candidate=y,
+        first_loss=history.first_loss,
+        unit=infinity,
+        rule=fresh.step._replace(greatest=greatest / scale),
+        sum_of_squares=(fresh.sum_of_squares, fresh.sum_of_squares),
+        progress=Progress.none(y.dtype),
+        num_steps=history.num_steps,
+        num_evaluations=history.num_evaluations,
+        status=jnp.int32(RUNNING),
+    )
 
-    def iterate(last: _Search) -> _Search:
+
+def advance(
+    problem: Problem, frame: Frame, search: Search, limits: Limits, pause: jax.Array | None = None
+) -> Search:
+    """Iterates to the end of the search, or until `pause` evaluations have been made."""
+    (scale, given, greatest), extent = frame, _extent(frame.scale)
+    optimizer = _optimizer(given, **scaling.scaled_bounds(problem.box, scale))
+    fresh, cost = optimizer.init(scale), 1 + scale.size
+
+    def iterate(last: Search) -> Search:
         is_first = last.unit == jnp.inf
         loss, gradient, matrix = problem.second_order.expand(problem, last.candidate * scale, scale)
         trial = Trial(last.candidate, loss, gradient)
         criticality = problem.box.criticality(last.candidate * scale, gradient / scale)
         is_finite = jnp.isfinite(loss) & jnp.isfinite(criticality)
-        is_kept, rule_state = last.opt_state.step.review(
+        is_kept, rule_state = last.rule.review(
             _divided(last.at, last.unit),
             _divided(trial._replace(loss=jnp.where(is_finite, loss, jnp.nan)), last.unit),
         )
         is_kept |= is_first
         at, matrix, criticality, sum_of_squares = trees.select(
             is_kept,
-            (trial, matrix, criticality, last.opt_state.sum_of_squares),
-            (last.at, last.matrix, last.criticality, last.sum_of_squares),
+            (trial, matrix, criticality, last.sum_of_squares[1]),
+            (last.at, last.matrix, last.criticality, last.sum_of_squares[0]),
         )
         slope = trees.largest(jnp.where(jnp.isfinite(at.gradient), at.gradient, 0))
         unit = jnp.where(is_first, scaling.power_of_two(slope), last.unit)
@@ -143,46 +175,37 @@ def search(problem: Problem, x0: jax.Array, history: History, limits: Limits) ->
             Status.NOT_FINITE.value: ~is_sound,
         }.items():
             status = jnp.where(holds, reason, status)
-        return _Search(
+        return Search(
             at=at,
             matrix=matrix,
             criticality=criticality,
             candidate=candidate,
             first_loss=first_loss,
             unit=unit,
-            opt_state=fresh._replace(sum_of_squares=opt_state.sum_of_squares, step=opt_state.step),
-            sum_of_squares=sum_of_squares,
+            rule=opt_state.step,
+            sum_of_squares=(sum_of_squares, opt_state.sum_of_squares),
             progress=progress,
             num_steps=num_steps,
             num_evaluations=last.num_evaluations + cost,
             status=status,
         )
 
-    y, infinity = x0 / scale, jnp.full((), jnp.inf, x0.dtype)
-    start = _Search(
-        at=Trial(y, infinity, jnp.zeros_like(y)),
-        matrix=jnp.zeros((y.size, y.size), y.dtype),
-        criticality=infinity,
-        candidate=y,
-        first_loss=history.first_loss,
-        unit=infinity,
-        opt_state=fresh._replace(step=fresh.step._replace(greatest=greatest / scale)),
-        sum_of_squares=fresh.sum_of_squares,
-        progress=Progress.none(y.dtype),
-        num_steps=history.num_steps,
-        num_evaluations=history.num_evaluations,
-        status=jnp.int32(RUNNING),
-    )
-    end = control.while_loop(lambda at: at.status == RUNNING, iterate, start, (y, problem.arrays))
+    def goes_on(at: Search) -> jax.Array:
+        return (at.status == RUNNING) & (pause is None or at.num_evaluations < pause)
 
+    return control.while_loop(goes_on, iterate, search, (search.candidate, problem.arrays))
+
+
+def outcome_of(problem: Problem, frame: Frame, end: Search) -> Outcome:
+    scale = frame.scale
     status = jnp.where(problem.box.is_empty(), Status.INVALID_BOUNDS.value, end.status)
     standing = Standing(
-        end.at, end.matrix, end.criticality, end.opt_state.step, end.unit, given, end.first_loss
+        end.at, end.matrix, end.criticality, end.rule, end.unit, frame.given, end.first_loss
     )
     is_suspect = standing.is_suspect(
-        scaling.widths(problem.box, x0) > 0, problem.second_order.is_exact
+        scaling.widths(problem.box, end.at.params * scale) > 0, problem.second_order.is_exact
     )
-    greatest = end.opt_state.step.greatest * scale
+    greatest = end.rule.greatest * scale
     return Outcome(
         at=Trial(end.at.params * scale, end.at.loss, end.at.gradient / scale),
         criticality=end.criticality,
@@ -191,6 +214,18 @@ def search(problem: Problem, x0: jax.Array, history: History, limits: Limits) ->
         | (status == Status.STALLED.value),
         history=History(greatest, end.first_loss, end.num_steps, end.num_evaluations),
     )
+
+
+def _optimizer(given: jax.Array, **bounds: Any) -> optax.GradientTransformationExtraArgs:
+    # The rule's own radius steers, so kappa_s and tau are as lenient as the floats allow.
+    precision = jnp.finfo(given.dtype)
+    rule = DenseTrustRegion(given, float(precision.max) ** 0.75, float(precision.eps) ** 2)
+    return adagb2(curvature=GivenMatrix(), step=rule, **bounds)
+
+
+def _extent(x: jax.Array) -> float:
+    """A scale further from 1 would make the gradient of an ordinary loss underflow or overflow."""
+    return float(jnp.finfo(x.dtype).tiny) ** -0.5
 
 
 def _divided(trial: Trial, unit: jax.Array) -> Trial:

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from adagb2_jax.curvature._autodiff import as_operator, has_forward_derivative
+from adagb2_jax.curvature._autodiff import as_operator, linearized_gradient
 from adagb2_jax.curvature.finite_difference import differences_around
 from adagb2_jax.curvature.protocol import Operator
 from adagb2_jax.drivers import scaling
@@ -69,17 +69,17 @@ class Site:
     def _operator(self, draw: Draw, share_pass: bool) -> Operator:
         """By differences of gradients, if the loss has no second derivative."""
         loss = self.problem.value_fn(draw, self.x)
-        gradient = jax.grad(loss)
-        if not has_forward_derivative(gradient, self.x):
+        if (mode := self.problem.traits.hessian_mode) is None:
             keywords = {
                 "value_fn": loss,
                 "grad": self.grads if self.problem.is_deterministic else None,
             }
             point = Point(self.x, self.grads, self.problem.box, draw.count, keywords)
             return differences_around(point, None, scaling.or_else(self.sizes, 1))
-        if share_pass:
-            return as_operator(jax.linearize(gradient, self.x)[1], self.x)._replace(evaluations=1)
-        return as_operator(lambda v: jax.jvp(gradient, (self.x,), (v,))[1], self.x)
+        if share_pass or mode == "reverse":
+            *_, linear = linearized_gradient(loss, self.x, mode, "minimize")
+            return as_operator(linear, self.x)._replace(evaluations=1)
+        return as_operator(lambda v: jax.jvp(jax.grad(loss), (self.x,), (v,))[1], self.x)
 
     def compare(self, other: Tree) -> tuple[jax.Array, jax.Array, Tree]:
         """The rise of the loss from x to `other`, its sampling error, and the gradient there."""

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from adagb2_jax.drivers import scaling
 from adagb2_jax.drivers.compilation import compiled
+from adagb2_jax.drivers.derivatives import without_derivatives
 from adagb2_jax.drivers.least_squares.misfit import LARGEST_JACOBIAN, Misfit, gram_by_products
 from adagb2_jax.drivers.problem import Problem
 from adagb2_jax.drivers.result import Result
@@ -23,6 +24,10 @@ _MOST_WORK = 2**30
 @compiled
 def estimate(problem: Problem, result: Result, absolute_sigma: Any) -> tuple[jax.Array, Tree]:
     """The covariance and the standard errors. `problem` is in the user's tree."""
+    return without_derivatives(lambda: _estimate(problem, result, absolute_sigma))
+
+
+def _estimate(problem: Problem, result: Result, absolute_sigma: Any) -> tuple[jax.Array, Tree]:
     misfit, absolute_sigma = problem.second_order, jnp.asarray(absolute_sigma, bool)
     assert isinstance(misfit, Misfit)
     flattening, dtype = Flattening.whole(result.x), trees.scalar_dtype(result.x)
@@ -40,7 +45,7 @@ def estimate(problem: Problem, result: Result, absolute_sigma: Any) -> tuple[jax
         return _whole(push_tree(trees.cast_like(tangent, result.x)))
 
     r = _whole(r)
-    value, _, bend = misfit.weigh(r, problem.args[0], least_bend=0)
+    value, _, bend = misfit.weigh(r, least_bend=0)
     scale = jnp.where(is_free, scaling.power_of_two(x), 0)
     is_affordable = x.size * r.size <= LARGEST_JACOBIAN and x.size**2 * r.size <= _MOST_WORK
     lengths, inverse, is_open = (_by_columns if is_affordable else _by_gram)(push, bend, scale)

@@ -1,19 +1,25 @@
 """One call that fits."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
 import optax
 
-from adagb2_jax.drivers.arguments import Static, as_start
+from adagb2_jax.drivers import start
+from adagb2_jax.drivers.compilation import can_read, outermost
+from adagb2_jax.drivers.completion import completed
+from adagb2_jax.drivers.examination import examined
+from adagb2_jax.drivers.habits import explaining_keywords
 from adagb2_jax.drivers.least_squares import covariance
-from adagb2_jax.drivers.least_squares.misfit import LOSSES, Misfit
-from adagb2_jax.drivers.problem import Problem
-from adagb2_jax.drivers.result import Result
+from adagb2_jax.drivers.least_squares.misfit import LOSSES, MOST_ROWS, Misfit
+from adagb2_jax.drivers.problem import Code, Problem
+from adagb2_jax.drivers.result import ExtendedResult, Result
 from adagb2_jax.drivers.solve import solve
 from adagb2_jax.drivers.stopping import Limits
+from adagb2_jax.drivers.watching import Watch
 from adagb2_jax.oracles.protocol import Function
 from adagb2_jax.settings import check_callable, check_number
 from adagb2_jax.vectors.checks import is_concrete
@@ -22,8 +28,8 @@ from adagb2_jax.vectors.trees import Tree
 _MOST_FOR_DENSE, _MOST_FOR_COVARIANCE = 64, 1024
 
 
-@jax.tree_util.register_pytree_node_class
-class Fit(Result):
+@jax.tree_util.register_pytree_with_keys_class
+class Fit(ExtendedResult):
     """What `least_squares` found: a `Result`, and the parameters' errors.
 
     An error is NaN for a parameter that is fixed or on a bound, and for all if the fit has failed.
@@ -31,39 +37,27 @@ class Fit(Result):
     marked likewise.
     """
 
-    _errors: tuple[jax.Array, Tree] | None = None
-
     @property
     def covariance(self) -> jax.Array:
         """A matrix over the parameters, in the order of `jax.flatten_util.ravel_pytree`."""
-        return self._known_errors()[0]
+        return self._error("covariance")
 
     @property
     def standard_errors(self) -> Tree:
         """The square roots of the covariance's diagonal, as a tree like `x`."""
-        return self._known_errors()[1]
+        return self._error("standard_errors")
 
-    def _known_errors(self) -> tuple[jax.Array, Tree]:
-        if self._errors is None:
+    def _error(self, name: str) -> Any:
+        if self._extras.get(name) is None:
             raise ValueError(
                 f"This fit has no errors: they take a dense matrix, which is formed for at most "
-                f"{_MOST_FOR_COVARIANCE} parameters. For more, fit resampled data under jax.vmap."
+                f"{_MOST_FOR_COVARIANCE} parameters, and for at most {MOST_ROWS} residuals if only "
+                "reverse mode passes through them. For more, fit resampled data under jax.vmap."
             )
-        return self._errors
-
-    def _replace(self, **changes: Any) -> "Fit":
-        return self.tree_unflatten(None, (*Result(*self)._replace(**changes), self._errors))
-
-    def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
-        return (*self, self._errors), None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, children: tuple[Any, ...]) -> "Fit":
-        fit = cls(*children[:-1])
-        fit._errors = children[-1]
-        return fit
+        return self._extras[name]
 
 
+@explaining_keywords
 def least_squares(
     residuals: Callable[..., Tree],
     x0: Any,
@@ -78,6 +72,9 @@ def least_squares(
     tol: float | None = None,
     max_steps: int = 10_000,
     max_evaluations: int = 100_000,
+    has_aux: bool = False,
+    callback: Callable[[Result], Any] | None = None,
+    progress: bool = False,
 ) -> Fit:
     """Minimizes half the sum of the squared residuals over a box. It works under `jit` and `vmap`.
 
@@ -104,6 +101,9 @@ def least_squares(
         tol: as for `minimize`.
         max_steps: the most steps.
         max_evaluations: the most evaluations. A Jacobian counts one for each parameter.
+        has_aux: whether `residuals` returns a pair (residuals, aux), for `fit.aux`.
+        callback: as for `minimize`.
+        progress: as for `minimize`.
 
     Example:
         >>> import jax.numpy as jnp, adagb2_jax as ab
@@ -117,16 +117,22 @@ def least_squares(
     if not isinstance(loss, str) or loss not in LOSSES:
         raise ValueError(f"loss must be one of {', '.join(map(repr, LOSSES))}; got {loss!r}.")
     check_number("f_scale", f_scale, above=0)
-    x0 = as_start(x0)
+    code = Code(Function(residuals, takes_key=False), has_aux=bool(has_aux))
+    (x0, carried), watch = start.partition(x0), Watch(callback, progress)
     limits = Limits.of(x0, False, tol, max_steps, max_evaluations)
-    problem = Problem.of(Function(residuals, takes_key=False), x0, lower, upper, args, None, scale)
-    misfit = Misfit(Static(residuals), loss, _surely_free(problem, x0))
-    problem = problem.with_objective(misfit, f_scale)
-    result = solve(problem, x0, None, limits, _MOST_FOR_DENSE)
-    errors = None
-    if optax.tree.size(x0) <= _MOST_FOR_COVARIANCE:
-        errors = covariance.estimate(problem, result, absolute_sigma)
-    return Fit.tree_unflatten(None, (*result, errors))
+
+    def pose(args: Any) -> Problem:
+        problem = Problem.of(code, x0, lower, upper, args, scale, carried)
+        misfit = Misfit(f_scale, loss, _surely_free(problem, x0))
+        return dataclasses.replace(problem, second_order=misfit)
+
+    problem = examined(pose, args, x0)
+    result = solve(problem, x0, None, limits, watch, _MOST_FOR_DENSE)
+    errors = {"covariance": None, "standard_errors": None}
+    if optax.tree.size(x0) <= _MOST_FOR_COVARIANCE and problem.traits.jacobian_mode is not None:
+        posed = outermost(problem) if can_read(result) else problem
+        errors = dict(zip(errors, covariance.estimate(posed, result, absolute_sigma), strict=True))
+    return cast(Fit, completed(problem, result, carried, None, Fit, **errors))
 
 
 def _surely_free(problem: Problem, x0: Tree) -> int:

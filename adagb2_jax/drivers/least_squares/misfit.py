@@ -6,17 +6,22 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from adagb2_jax import curvature
 from adagb2_jax.curvature import _autodiff
-from adagb2_jax.drivers.arguments import Static
 from adagb2_jax.drivers.problem import Problem
-from adagb2_jax.vectors import control, trees
+from adagb2_jax.drivers.second_order import Traits
+from adagb2_jax.oracles.protocol import Oracle
+from adagb2_jax.oracles.wrapping import with_loss
+from adagb2_jax.vectors import control, stacks, trees
 from adagb2_jax.vectors.checks import leaf_name
 from adagb2_jax.vectors.trees import Tree
 
 # In entries. Beyond this, J'J is put together from products, a column at a time.
 LARGEST_JACOBIAN = 2**24
+# Without forward mode, a Jacobian takes a pass for each residual.
+MOST_ROWS = 1024
 # A robust loss is straight or concave far out. This share of its secant's curvature is kept there.
 _LEAST_BEND = 0.01
 
@@ -33,21 +38,42 @@ LOSSES: dict[str, Callable[[jax.Array], tuple[Any, Any, Any]]] = {
 }
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Misfit:
-    """Half the sum of rho, as a function of `(params, f_scale, *args)`."""
+    """The `SecondOrder` of half the sum of rho."""
 
-    residuals: Static
-    loss: str
-    num_free: int
-    is_exact: bool = False
+    f_scale: Any
+    loss: str = dataclasses.field(metadata={"static": True})
+    num_free: int = dataclasses.field(metadata={"static": True})
 
-    def __call__(self, params: Tree, f_scale: jax.Array, *args: Any) -> jax.Array:
-        return self.weigh(self.vector(params, *args), f_scale)[0]
+    @property
+    def is_exact(self) -> bool:
+        return False
 
-    def vector(self, params: Tree, *args: Any) -> jax.Array:
+    def objective(self, oracle: Oracle) -> Oracle:
+        def summed(residuals: Callable[..., Tree]) -> Callable[..., jax.Array]:
+            return lambda x, *args: self.weigh(self._joined(residuals(x, *args), x))[0]
+
+        return with_loss(oracle, summed)
+
+    def jacobian_mode(self, problem: Problem, x: Tree) -> str | None:
+        vector = self._vector(problem)
+        if _autodiff.has_forward_derivative(vector, x):
+            return "forward"
+        rows = jax.eval_shape(vector, x).size
+        is_affordable = rows <= MOST_ROWS and rows * optax.tree.size(x) <= LARGEST_JACOBIAN
+        return "reverse" if is_affordable and _autodiff.traces(jax.jacrev(vector), x) else None
+
+    def mode(self, traits: Traits) -> str | None:
+        return traits.jacobian_mode
+
+    def _vector(self, problem: Problem) -> Callable[[Tree], jax.Array]:
+        return lambda x: self._joined(problem.outputs(x), x)
+
+    def _joined(self, residuals: Tree, params: Tree) -> jax.Array:
         """All residuals, end to end."""
-        found = jax.tree.leaves_with_path(self.residuals.content(params, *args))
+        found = jax.tree.leaves_with_path(residuals)
         for path, leaf in found:
             is_number = hasattr(leaf, "dtype") or isinstance(leaf, int | float | complex)
             kind = trees.dtype_of(leaf) if is_number else type(leaf).__name__
@@ -68,28 +94,29 @@ class Misfit:
         return parts[0] if len(parts) == 1 else jnp.concatenate(parts)
 
     def weigh(
-        self, r: jax.Array, f_scale: jax.Array, least_bend: float = _LEAST_BEND
+        self, r: jax.Array, least_bend: float = _LEAST_BEND
     ) -> tuple[jax.Array, jax.Array, Any]:
         """The loss, and its first and second derivative by each residual."""
         if self.loss == "linear":
             return jnp.sum(r * r) / 2, r, 1
-        f_scale = jnp.asarray(f_scale, r.dtype)
+        f_scale = jnp.asarray(self.f_scale, r.dtype)
         rho, slope, bend = LOSSES[self.loss]((r / f_scale) ** 2)
         return f_scale**2 * jnp.sum(rho) / 2, slope * r, jnp.maximum(bend, least_bend * slope)
 
     def linearized(
         self, problem: Problem, x: Tree
     ) -> tuple[jax.Array, Callable[[Tree], jax.Array]]:
-        def vector(x: Tree) -> jax.Array:
-            return self.vector(problem.packing.unpack(x), *problem.args[1:])
-
-        return _autodiff.linearize(vector, x, "least_squares")
+        vector = self._vector(problem)
+        if problem.traits.jacobian_mode == "forward":
+            return _autodiff.linearize(vector, x, "least_squares")
+        rows, r = jax.jacrev(lambda x: (vector(x),) * 2, has_aux=True)(x)
+        return r, lambda v: stacks.dots(trees.cast_like(rows, v), v).astype(r.dtype)
 
     def expand(
         self, problem: Problem, x: jax.Array, scale: jax.Array
     ) -> tuple[jax.Array, jax.Array, jax.Array]:
         r, push = self.linearized(problem, x)
-        value, pull, bend = self.weigh(r, problem.args[0])
+        value, pull, bend = self.weigh(r)
         if x.size * r.size > LARGEST_JACOBIAN:
             gradient = jax.linear_transpose(push, x)(pull)[0] * scale
             return value, gradient, gram_by_products(push, bend, scale)
@@ -137,7 +164,7 @@ class _GaussNewton:
     def build(self, state: None, point: curvature.Point) -> tuple[curvature.Operator, None]:
         x, stretch = jax.linearize(self.unscale, point.params)
         r, push = self.misfit.linearized(self.problem, x)
-        bend = self.misfit.weigh(r, self.problem.args[0])[2] / self.unit
+        bend = self.misfit.weigh(r)[2] / self.unit
         pull = jax.linear_transpose(lambda v: push(stretch(v)), point.params)
         operator = _autodiff.as_operator(lambda v: pull(bend * push(stretch(v)))[0], point.params)
         return operator._replace(evaluations=1), state

@@ -1,5 +1,5 @@
 """The solve that steps an optax optimizer: the user's, or Newton-CG for many variables or noise."""
 
-from adagb2_jax.drivers.stepwise.rounds import solve
+from adagb2_jax.drivers.stepwise.rounds import at_once, stretches, traced
 
-__all__ = ["solve"]
+__all__ = ["at_once", "stretches", "traced"]

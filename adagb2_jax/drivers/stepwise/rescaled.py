@@ -1,6 +1,7 @@
 """The default optimizer for many variables: Newton-CG, in scaled variables on a scaled loss."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,8 +9,10 @@ import jax.numpy as jnp
 import optax
 
 from adagb2_jax.contract import REQUEST, Trial
+from adagb2_jax.curvature import Model
 from adagb2_jax.drivers import scaling
 from adagb2_jax.drivers.problem import Problem
+from adagb2_jax.drivers.second_order import QUASI_NEWTON
 from adagb2_jax.optimizer import Adagb2State, adagb2, last_trial
 from adagb2_jax.steps.newton_cg.rule import default_rule
 from adagb2_jax.vectors import trees
@@ -59,7 +62,8 @@ class Rescaled:
             self.problem.box.clip_step(params, trees.scale(-1, trees.widen(grads))),
         )
         unit = scaling.power_of_two(trees.largest(slopes))
-        return RescaledState(scale, unit, adagb2(step=_RULE).init(params))
+        model = self._model(lambda y: y, unit)
+        return RescaledState(scale, unit, adagb2(curvature=model, step=_RULE).init(params))
 
     def update(
         self, grads: Tree, state: RescaledState, params: Tree, **keywords: Any
@@ -77,7 +81,7 @@ class Rescaled:
         goal = request.goal._replace(tol=request.goal.tol * least_scale / unit)
         grads = trees.scale(1 / unit, trees.multiply(trees.widen(grads), scale))
         optimizer = adagb2(
-            curvature=self.problem.second_order.model(self.problem, unscale, unit),
+            curvature=self._model(unscale, unit),
             step=_RULE,
             **scaling.scaled_bounds(self.problem.box, scale),
         )
@@ -91,6 +95,12 @@ class Rescaled:
             **{REQUEST: request._replace(goal=goal)},
         )
         return trees.multiply(updates, scale), state._replace(inner=inner)
+
+    def _model(self, unscale: Callable[[Tree], Tree], unit: jax.Array) -> Model:
+        second_order = self.problem.second_order
+        if second_order.mode(self.problem.traits) is None:
+            return QUASI_NEWTON
+        return second_order.model(self.problem, unscale, unit)
 
 
 def _unscaled(params: Tree, scale: Tree) -> Tree:

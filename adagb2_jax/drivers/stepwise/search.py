@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from adagb2_jax.contract import Goal
 from adagb2_jax.drivers import loop, scaling, stopping
+from adagb2_jax.drivers.optimizers import is_accumulating
 from adagb2_jax.drivers.problem import Problem
 from adagb2_jax.drivers.stepwise import certificate
 from adagb2_jax.drivers.stopping import Limits
@@ -69,16 +70,20 @@ class Stepper:
             run, greatest, self.limits.tol, stage_end, *lows, zero, zero, zero, zero, run.value
         )
 
-    def until_due(self, search: Search) -> Search:
-        def is_due(search: Search) -> jax.Array:
-            is_stage_end = search.run.num_steps >= search.stage_end
-            if not self.problem.is_deterministic:
-                return is_stage_end
-            return is_stage_end | (search.run.criticality <= search.target) | self.is_stuck(search)
+    def until_due(self, search: Search, pause: jax.Array | None = None) -> Search:
+        """Or until `pause` evaluations have been made."""
 
-        return control.while_loop(
-            lambda at: self.can_step(at) & ~is_due(at), self._step, search, search.run.criticality
-        )
+        def goes_on(at: Search) -> jax.Array:
+            return self.wants_step(at) & (pause is None or at.run.num_evaluations < pause)
+
+        return control.while_loop(goes_on, self._step, search, search.run.criticality)
+
+    def wants_step(self, search: Search) -> jax.Array:
+        """Rather than an inspection."""
+        is_due = search.run.num_steps >= search.stage_end
+        if self.problem.is_deterministic:
+            is_due |= (search.run.criticality <= search.target) | self.is_stuck(search)
+        return self.can_step(search) & ~is_due
 
     def after_inspection(
         self, search: Search, was_stuck: jax.Array, has_jumped: jax.Array
@@ -138,13 +143,14 @@ class Stepper:
         has_gained = has_fallen & self._is_substantial(before, run)
         has_gained |= run.criticality < search.lowest_criticality
         is_still = trees.every(jax.tree.map(jnp.equal, run.x, before.x))
+        turns = (~is_accumulating(run.opt_state)).astype(jnp.int32)
         return search._replace(
             run=run,
             greatest=jax.tree.map(jnp.maximum, search.greatest, scaling.magnitudes(run.x)),
             lowest_value=jnp.where(has_fallen, run.value, search.lowest_value),
             lowest_criticality=jnp.minimum(run.criticality, search.lowest_criticality),
-            idle_steps=jnp.where(has_gained, 0, search.idle_steps + 1),
-            still_steps=jnp.where(is_still, search.still_steps + 1, 0),
+            idle_steps=jnp.where(has_gained, 0, search.idle_steps + turns),
+            still_steps=jnp.where(is_still, search.still_steps + turns, 0),
             fruitless=jnp.where(has_gained, 0, search.fruitless),
             cheapest_step=jnp.minimum(cheapest, cost),
         )

@@ -1,0 +1,87 @@
+"""The optimizer that a user gives to a driver, and what its state tells."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from adagb2_jax.box import Box
+from adagb2_jax.optimizer import Adagb2State
+from adagb2_jax.settings import check_callable
+from adagb2_jax.vectors.trees import Tree
+
+OptimizerFactory = Callable[..., optax.GradientTransformation]
+
+
+def check(optimizer: Any, params: Tree) -> None:
+    if _is_ready(optimizer):
+        if find_states(jax.eval_shape(optimizer.init, params), Adagb2State):
+            raise TypeError(
+                "optimizer holds a ready-made adagb2, which cannot be told the driver's bounds. "
+                "Pass a function of lower and upper instead, such as "
+                "functools.partial(ab.adagb2, 0.1)."
+            )
+    elif optimizer is not None:
+        check_callable("optimizer", optimizer, "called as optimizer(lower=..., upper=...)")
+    if {"lower", "upper"} & set(getattr(optimizer, "keywords", ())):
+        raise ValueError(
+            "optimizer has bounds of its own, which the driver's would replace. Give lower "
+            "and upper to the driver alone."
+        )
+
+
+def build(optimizer: Any, box: Box) -> optax.GradientTransformationExtraArgs:
+    made = optimizer if _is_ready(optimizer) else optimizer(lower=box.lower, upper=box.upper)
+    if not (hasattr(made, "init") and hasattr(made, "update")):
+        raise TypeError(
+            "optimizer(lower=..., upper=...) must return an optax transformation, but "
+            f"returned {type(made).__name__}. Try functools.partial(ab.adagb2, 0.1)."
+        )
+    # optax goes by the class, and so drops the keywords that a MultiSteps would pass on.
+    if any(p.kind == p.VAR_KEYWORD for p in inspect.signature(made.update).parameters.values()):
+        return optax.GradientTransformationExtraArgs(made.init, made.update)
+    return optax.with_extra_args_support(made)
+
+
+def find_states(state: optax.OptState, kind: Any) -> list[Any]:
+    """The outermost parts of an optimizer's state that have the type `kind`."""
+    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, kind))
+    return [node for node in nodes if isinstance(node, kind)]
+
+
+def is_accumulating(state: optax.OptState) -> jax.Array:
+    """Whether the last update only added to the gradient that a later one will use."""
+    parts = find_states(state, optax.MultiStepsState)
+    return jnp.any(jnp.array([p.mini_step > 0 for p in parts], bool))
+
+
+def evaluations_between(old: optax.OptState, new: optax.OptState) -> Any:
+    """Those of one update.
+
+    `MultiSteps` runs its optimizer at each of its steps, and keeps the state of the last alone. So
+    all are counted then, at the cost of that one.
+    """
+    searches = optax.ScaleByZoomLinesearchState, optax.ScaleByBacktrackingLinesearchState
+    total = sum(
+        after.num_evaluations - before.num_evaluations
+        for before, after in _pairs(old, new, (Adagb2State, optax.MultiStepsState))
+        if isinstance(after, Adagb2State)
+    )
+    for before, after in _pairs(old, new, (optax.MultiStepsState, *searches)):
+        if isinstance(after, optax.MultiStepsState):
+            inner = evaluations_between(before.inner_opt_state, after.inner_opt_state)
+            total += jnp.where(after.mini_step == 0, (before.mini_step + 1) * inner, 0)
+        else:
+            total += after.info.num_linesearch_steps.astype(jnp.int32)
+    return total
+
+
+def _pairs(old: optax.OptState, new: optax.OptState, kinds: Any) -> Any:
+    return zip(find_states(old, kinds), find_states(new, kinds), strict=True)
+
+
+def _is_ready(optimizer: Any) -> bool:
+    return hasattr(optimizer, "init") and hasattr(optimizer, "update") and not callable(optimizer)
