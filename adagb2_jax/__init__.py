@@ -7,6 +7,7 @@ from adagb2_jax.drivers.least_squares import Fit, least_squares
 from adagb2_jax.drivers.minimize import minimize
 from adagb2_jax.drivers.monte_carlo import Runs, monte_carlo
 from adagb2_jax.drivers.result import Result
+from adagb2_jax.drivers.scipy_bridge import scipy_method
 from adagb2_jax.drivers.status import Status
 from adagb2_jax.optimizer import Adagb2State, adagb2
 
@@ -30,6 +31,7 @@ __all__ = [
     "monte_carlo",
     "oracles",
     "project",
+    "scipy_method",
     "steps",
     "theory",
 ]

@@ -162,7 +162,8 @@ def adagb2(
         state = Adagb2State(
             count=_add(state.count, 1),
             sum_of_squares=w_squared,
-            gamma=problem.gamma,
+            # A driver learns from this that a traced rate was negative.
+            gamma=problem.gamma if user.request is None else problem.gamma + 0 * eta,
             num_products=_add(state.num_products, work.products),
             num_evaluations=_add(state.num_evaluations, work.evaluations),
             num_fallbacks=_add(state.num_fallbacks, problem.fell_back),

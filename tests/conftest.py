@@ -7,12 +7,15 @@ import os
 import jax
 import pytest
 
-# Compiling takes nearly all of the tests' time, and these versions' older code generator is four
-# times as fast at it.
+# Compiling takes nearly all of the tests' time. Hoisting out of loops is a quarter of it, and the
+# older code generator of some versions is four times as fast.
+FLAGS = [
+    os.environ.get("XLA_FLAGS", ""),
+    "--xla_disable_hlo_passes=while-loop-invariant-code-motion",
+]
 if importlib.metadata.version("jaxlib").startswith(("0.8.", "0.9.", "0.10.")):
-    os.environ["XLA_FLAGS"] = (
-        os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
-    )
+    FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+os.environ["XLA_FLAGS"] = " ".join(FLAGS)
 
 jax.config.update("jax_num_cpu_devices", 4)
 # JAX's caches hold millions of objects, which each full collection would walk.

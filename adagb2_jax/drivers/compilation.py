@@ -19,11 +19,12 @@ if TYPE_CHECKING:
 _HAS_QUICK_GENERATOR = jaxlib.version.__version__.startswith(("0.8.", "0.9.", "0.10."))
 _QUICK = {"xla_cpu_use_fusion_emitters": False} if _HAS_QUICK_GENERATOR else {}
 # Kernels of a few entries take as long to launch as to run, so optimizing them gains little.
-_OPTIONS: dict[str, Any] = {
-    "none": {},
-    "quick": _QUICK,
-    "least": {**_QUICK, "xla_backend_optimization_level": 0},
+# Hoisting out of the nested loops alone takes a quarter of the time to compile.
+_LEAST = {
+    "xla_backend_optimization_level": 0,
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
 }
+_OPTIONS: dict[str, Any] = {"none": {}, "quick": _QUICK, "least": _QUICK | _LEAST}
 
 
 def can_read(tree: Tree) -> bool:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from adagb2_jax.contract import REQUEST, Goal, Request
-from adagb2_jax.drivers.optimizers import evaluations_between, find_states
+from adagb2_jax.drivers.optimizers import evaluations_between, find_states, has_refused_its_rate
 from adagb2_jax.drivers.problem import Problem
 from adagb2_jax.drivers.status import Status
 from adagb2_jax.optimizer import Adagb2State, last_trial
@@ -86,6 +86,7 @@ def advance(problem: Problem, optimizer: Optimizer, run: Run, goal: Goal | None 
     updates, opt_state = optimizer.update(
         run.grads, run.opt_state, run.x, **_keywords(problem, run, goal)
     )
+    run = run.stop_if(has_refused_its_rate(opt_state), Status.INVALID_BOUNDS)
     trial = last_trial(opt_state) if problem.is_deterministic else None
     if trial is None:
         # Projecting changes nothing after adagb2, and makes any other optimizer a projected one.

@@ -52,6 +52,10 @@ def find_states(state: optax.OptState, kind: Any) -> list[Any]:
     return [node for node in nodes if isinstance(node, kind)]
 
 
+def has_refused_its_rate(state: optax.OptState) -> jax.Array:
+    return jnp.any(jnp.array([jnp.isnan(p.gamma) for p in find_states(state, Adagb2State)], bool))
+
+
 def is_accumulating(state: optax.OptState) -> jax.Array:
     """Whether the last update only added to the gradient that a later one will use."""
     parts = find_states(state, optax.MultiStepsState)

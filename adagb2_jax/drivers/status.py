@@ -55,6 +55,7 @@ _MESSAGES = {
     ),
     Status.INVALID_BOUNDS: (
         "A traced bound is NaN, or lower is greater than upper; outside jit and vmap the same call "
-        "names the leaf. Or else the optimizer function did not pass both bounds on to adagb2."
+        "names the leaf. Or else adagb2's learning rate is negative, or the optimizer function did "
+        "not pass both bounds on to it."
     ),
 }

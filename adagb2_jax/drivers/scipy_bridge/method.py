@@ -1,0 +1,141 @@
+"""SciPy's protocol for a custom method. SciPy itself is imported only when it calls."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from adagb2_jax.drivers.minimize import minimize
+from adagb2_jax.drivers.result import Result
+from adagb2_jax.drivers.scipy_bridge.objective import Objective
+from adagb2_jax.drivers.scipy_bridge.tunnel import Tunnel, loss
+from adagb2_jax.drivers.status import Status
+
+
+def scipy_method(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: tuple[Any, ...] = (),
+    *,
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    callback: Callable[..., Any] | None = None,
+    tol: float | None = None,
+    maxiter: int | None = None,
+    disp: bool = False,
+    **unknown: Any,
+) -> Any:
+    """`minimize` for `scipy.optimize.minimize(fun, x0, method=ab.scipy_method)`.
+
+    The functions are called with NumPy arrays of float64, inside the box, and are never traced.
+    No JAX setting is changed. The first solve of each size compiles, whatever its function.
+
+    Args:
+        fun: `fun(x, *args)`.
+        x0: the start.
+        args: further arguments of `fun`, `jac`, `hess` and `hessp`.
+        jac: the gradient's function, or True if `fun` returns that too. Without it, a gradient
+            takes two values for each variable.
+        hess: the Hessian's function.
+        hessp: that of its products. With neither, the curvature is `curvature.lbfgs`.
+        bounds: a `scipy.optimize.Bounds`, or a (low, high) pair for each variable.
+        constraints: must be empty.
+        callback: `callback(x)` or `callback(intermediate_result)`, after each step. It may raise
+            `StopIteration`.
+        tol: as for `minimize`.
+        maxiter: the most steps.
+        disp: show a progress bar.
+        **unknown: other options, which are ignored with a warning.
+
+    Returns:
+        A `scipy.optimize.OptimizeResult`, whose `status` is the number of a `Status`.
+    """
+    import scipy.optimize
+
+    if constraints:
+        raise ValueError("scipy_method takes bounds, but no constraints. For those, use SLSQP.")
+    if names := [name for name, value in unknown.items() if value is not None]:
+        message = f"scipy_method ignores the options {names}. It takes tol, maxiter and disp."
+        warnings.warn(message, scipy.optimize.OptimizeWarning, stacklevel=3)
+    x0 = np.array(x0, float).ravel()
+    lower, upper = _sides(bounds, x0.size)
+    sizes = np.where((start := np.clip(x0, lower, upper)) == 0, 1, np.abs(start))
+    objective = Objective(fun, args, jac, hess, hessp, lower, upper, sizes)
+    tunnel = Tunnel(objective)
+
+    def after_step(result: Result) -> bool:
+        result = jax.device_get(result)
+        return tunnel.ask(lambda: _says_stop(callback, result), if_abandoned=True)
+
+    def solve() -> Result:
+        result = minimize(
+            loss,
+            x0,
+            lower=lower,
+            upper=upper,
+            args=(np.int32(tunnel.number), "exact" * objective.has_hessian),
+            tol=tol,
+            callback=after_step,
+            progress=disp,
+            **({} if maxiter is None else {"max_steps": max(int(maxiter), 1)}),  # type: ignore[arg-type]
+        )
+        return jax.device_get(result)
+
+    result = tunnel.serve(solve)
+    found = _in_scipys_terms(result)
+    found.update(
+        jac=objective.value_and_gradient(found.x)[1:],
+        success=bool(result.success),
+        status=int(result.status),
+        message=Status(int(result.status)).message,
+        **{name: getattr(objective, name) for name in ("nfev", "njev", "nhev")},
+    )
+    return found
+
+
+def _sides(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
+    try:
+        if bounds is None:
+            sides: Any = -np.inf, np.inf
+        elif hasattr(bounds, "lb"):
+            sides = bounds.lb, bounds.ub
+        else:
+            pairs = [(-np.inf if a is None else a, np.inf if b is None else b) for a, b in bounds]
+            sides = zip(*pairs, strict=True)
+        lower, upper = (np.broadcast_to(np.ravel(side).astype(float), size) for side in sides)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"bounds must be a scipy.optimize.Bounds or (low, high) pairs, for {size} variables."
+        ) from error
+    return lower, upper
+
+
+def _says_stop(callback: Callable[..., Any] | None, result: Result) -> bool:
+    if callback is None:
+        return False
+    try:
+        names = list(inspect.signature(callback).parameters)
+    except (TypeError, ValueError):  # Some callables have no signature.
+        names = []
+    try:
+        if names == ["intermediate_result"]:
+            callback(intermediate_result=_in_scipys_terms(result))
+        else:
+            callback(np.array(result.x))
+    except StopIteration:
+        return True
+    return False
+
+
+def _in_scipys_terms(result: Result) -> Any:
+    import scipy.optimize
+
+    return scipy.optimize.OptimizeResult(
+        x=np.array(result.x), fun=float(result.value), nit=int(result.num_steps)
+    )
