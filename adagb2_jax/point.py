@@ -88,7 +88,7 @@ class Point:
                 "curvature.barzilai_borwein(), or call update yourself:\n" + _TRAIN_STATE_RECIPE
             )
         # As in optax's line searches, value_fn may name keywords of `update`.
-        loss = self.explain_masking(_bind(value_fn, 1, self.keywords), "value_fn")
+        loss = self.explain_masking(bind(value_fn, 1, self.keywords), "value_fn")
 
         def checked(params: Tree) -> jax.Array:
             value = loss(params)
@@ -122,7 +122,7 @@ class Point:
 
     def bind(self, function: Callable[..., Any], positional: int) -> Callable[..., Any]:
         """Gives `function` each `keyword` that it names after its first `positional` arguments."""
-        return _bind(function, positional, self._all_keywords())
+        return bind(function, positional, self._all_keywords())
 
     def explain_masking(self, function: Callable[[Tree], Any], name: str) -> Callable[[Tree], Any]:
         """`function`, with the cure attached if it fails because a mask hides some parameters."""
@@ -162,7 +162,7 @@ def check_scalar_loss(value: Any, name: str) -> None:
         )
 
 
-def _bind(
+def bind(
     function: Callable[..., Any], positional: int, keywords: Mapping[str, Any]
 ) -> Callable[..., Any]:
     """Fills the arguments that `function` names after the first few; `*args` takes `args`."""

@@ -3,14 +3,12 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-
 from adagb2_jax.curvature import _secant
+from adagb2_jax.curvature._bfgs import Bfgs
 from adagb2_jax.curvature.protocol import Model, Operator, Packable
 from adagb2_jax.point import Point
 from adagb2_jax.settings import check_count, check_number
-from adagb2_jax.vectors import control, stacks, trees
+from adagb2_jax.vectors import stacks, trees
 from adagb2_jax.vectors.trees import Tree
 
 
@@ -58,33 +56,10 @@ class _Lbfgs(Packable):
             (stacks.push(state.steps, pair.step), stacks.push(state.changes, pair.change)),
             (state.steps, state.changes),
         )
-        inverse_sy = _reciprocal(jax.vmap(trees.dot)(steps, changes))
-        theta = jax.vmap(trees.dot)(changes, changes)[-1] * inverse_sy[-1]
-        order = jnp.arange(self.memory_size, dtype=jnp.int32)
-
-        # B = theta I + sum over pairs of (y y' / s'y - b b'), where b = B s / sqrt(s'B s) is
-        # formed with the pairs before it.
-        def multiply(vector: Tree, removed: Tree, used: jax.Array | int) -> Tree:
-            gains = jnp.where(order < used, inverse_sy, 0) * stacks.dots(changes, vector)
-            losses = stacks.combine(stacks.dots(removed, vector), removed)
-            added = trees.add_scaled(stacks.combine(gains, changes), theta, vector)
-            return trees.add_scaled(added, -1, losses)
-
-        def add_pair(removed: Tree, index: jax.Array) -> tuple[Tree, None]:
-            s = stacks.get(steps, index)
-            bs = multiply(s, removed, index)
-            b = trees.scale(jnp.sqrt(_reciprocal(trees.dot(s, bs))), bs)
-            return stacks.put(removed, index, b), None
-
-        empty = control.varying_like(trees.working_zeros(steps), theta)
-        removed, _ = jax.lax.scan(add_pair, empty, order)
+        matrix = Bfgs.of(steps, changes)
 
         def product(vector: Tree) -> tuple[Tree, int]:
-            return trees.scale(secant.weight, multiply(vector, removed, self.memory_size)), 0
+            return trees.scale(secant.weight, matrix.times(vector)), 0
 
         state = point.packing.unpack_within(LbfgsState(secant, steps, changes))
         return Operator(product, pair.evaluations), state
-
-
-def _reciprocal(value: jax.Array) -> jax.Array:
-    return jnp.where(value > 0, 1 / jnp.where(value > 0, value, 1), 0)

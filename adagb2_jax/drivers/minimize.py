@@ -16,6 +16,7 @@ from adagb2_jax.drivers.solve import solve
 from adagb2_jax.drivers.stopping import Limits
 from adagb2_jax.drivers.watching import Watch
 from adagb2_jax.oracles.protocol import Oracle, as_oracle
+from adagb2_jax.settings import check_callable
 
 # A dense Hessian takes a product for each variable. Beyond this many, CG needs fewer.
 _MOST_FOR_DENSE = 32
@@ -38,6 +39,8 @@ def minimize(
     has_aux: bool = False,
     callback: Callable[[Result], Any] | None = None,
     progress: bool = False,
+    preconditioner: Callable[..., Any] | None = None,
+    quasi_newton: bool = False,
 ) -> Result:
     """Minimizes `fun` over a box, in whatever units it is written. It works under `jit` and `vmap`.
 
@@ -73,6 +76,11 @@ def minimize(
         callback: called with the `Result` so far after each step. If it returns True or raises
             `StopIteration`, the solve ends as `STOPPED`. Not under `jit`, `vmap` or `grad`.
         progress: show a bar with the loss and the criticality. Not under those either.
+        preconditioner: for Newton-CG. `preconditioner(params, vector)` returns about the Hessian's
+            inverse times `vector`, in your units. Write `*args` after those to receive `args`. A
+            poor one costs speed alone.
+        quasi_newton: learn the curvature from the gradients, by L-BFGS, and take no product with
+            the Hessian. For costly gradients; it takes the fewest with a `tol`.
 
     Example:
         >>> import jax.numpy as jnp, adagb2_jax as ab
@@ -88,7 +96,15 @@ def minimize(
             "has_aux=True takes a plain function, not an oracle. Give the oracle the loss alone, "
             "as lambda *inputs: loss(*inputs)[0], and call loss at result.x for the rest."
         )
-    code = Code(as_oracle(fun, takes_key=key is not None), optimizer, bool(has_aux))
+    if preconditioner is not None:
+        check_callable("preconditioner", preconditioner, "(params, vector) -> about H^-1 @ vector")
+    if optimizer is not None and (preconditioner is not None or quasi_newton):
+        raise ValueError(
+            "preconditioner and quasi_newton set up the default optimizer. For one of your own, "
+            "use steps.newton_cg(preconditioner=...) and curvature.lbfgs() in it."
+        )
+    oracle = as_oracle(fun, takes_key=key is not None)
+    code = Code(oracle, optimizer, bool(has_aux), preconditioner, bool(quasi_newton))
     (x0, carried), watch = start.partition(x0), Watch(callback, progress)
     limits = Limits.of(x0, key is not None, tol, max_steps, max_evaluations)
     problem = examined(lambda a: Problem.of(code, x0, lower, upper, a, scale, carried), args, x0)

@@ -34,6 +34,8 @@ class Code(NamedTuple):
     oracle: Oracle
     optimizer: Any = None
     has_aux: bool = False
+    preconditioner: Any = None
+    quasi_newton: bool = False
     extras: Any = None
 
 
@@ -132,6 +134,11 @@ class Problem:
     @property
     def has_default_optimizer(self) -> bool:
         return self.code.optimizer is None
+
+    @property
+    def is_quasi_newton(self) -> bool:
+        has_no_products = self.second_order.mode(self.traits) is None
+        return self.has_default_optimizer and (self.code.quasi_newton or has_no_products)
 
     @property
     def oracle(self) -> Oracle:

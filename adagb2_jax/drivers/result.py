@@ -8,7 +8,7 @@ from adagb2_jax.drivers.status import Status
 from adagb2_jax.vectors.trees import Tree
 
 _FALLBACKS = {
-    "lbfgs": "The loss has no second derivative, so its curvature was that of curvature.lbfgs().",
+    "lbfgs": "The loss has no second derivative, so a quasi-Newton model (lbfgs) was used.",
     "reverse mode": "Forward mode cannot pass through the loss, so reverse mode was used.",
     "forward mode": "Reverse mode cannot pass through the loss, so forward mode gave its gradient.",
 }

@@ -16,8 +16,6 @@ from adagb2_jax.vectors.trees import Tree
 if TYPE_CHECKING:
     from adagb2_jax.drivers.problem import Problem
 
-QUASI_NEWTON = curvature.lbfgs(memory_size=20)
-
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
@@ -98,7 +96,8 @@ class Hessian:
 
 def fallback(problem: "Problem") -> str | None:
     """For `Result.fallback`."""
-    mode = problem.second_order.mode(problem.traits) if problem.has_default_optimizer else "forward"
+    is_picked = problem.has_default_optimizer and not problem.code.quasi_newton
+    mode = problem.second_order.mode(problem.traits) if is_picked else "forward"
     if mode is None:
         return "lbfgs"
     if mode == "reverse":

@@ -87,8 +87,7 @@ def _search_for(problem: Problem) -> Any:
 
 
 def _suits_dense(problem: Problem, params: Tree, limits: Limits, most: int) -> bool:
-    has_matrix = problem.second_order.mode(problem.traits) is not None
-    if not (problem.has_default_optimizer and problem.is_deterministic and has_matrix):
+    if problem.is_quasi_newton or not (problem.has_default_optimizer and problem.is_deterministic):
         return False
     if is_concrete(limits.max_evaluations):  # Each dense step takes a product for each variable.
         most = min(most, int(limits.max_evaluations) // _FEWEST_DENSE_STEPS - 1)

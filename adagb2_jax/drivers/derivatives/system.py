@@ -95,7 +95,7 @@ def _by_cg(product: Linear, vector: Tree, most_products: int) -> Tree:
     model = Subproblem.without_cauchy_point(
         trees.scale(-1, vector), Operator(lambda v: (product(v), 0))
     )
-    limits = model.point.box.room(vector)
+    limits = tuple(optax.tree.full_like(vector, end) for end in (-jnp.inf, jnp.inf))
     step, image, _ = projected_cg.solve(
         model, zero, limits, zero + 1 / eps, lambda v: v, wants_more
     )

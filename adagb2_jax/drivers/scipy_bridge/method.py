@@ -11,7 +11,7 @@ import numpy as np
 from adagb2_jax.drivers.minimize import minimize
 from adagb2_jax.drivers.result import Result
 from adagb2_jax.drivers.scipy_bridge.objective import Objective
-from adagb2_jax.drivers.scipy_bridge.tunnel import Tunnel, loss
+from adagb2_jax.drivers.scipy_bridge.tunnel import Tunnel, loss_with_gradient, loss_with_hessian
 from adagb2_jax.drivers.status import Status
 
 
@@ -43,7 +43,7 @@ def scipy_method(
         jac: the gradient's function, or True if `fun` returns that too. Without it, a gradient
             takes two values for each variable.
         hess: the Hessian's function.
-        hessp: that of its products. With neither, the curvature is `curvature.lbfgs`.
+        hessp: that of its products. With neither, the solve is a quasi-Newton one.
         bounds: a `scipy.optimize.Bounds`, or a (low, high) pair for each variable.
         constraints: must be empty.
         callback: `callback(x)` or `callback(intermediate_result)`, after each step. It may raise
@@ -75,11 +75,11 @@ def scipy_method(
 
     def solve() -> Result:
         result = minimize(
-            loss,
+            loss_with_hessian if objective.has_hessian else loss_with_gradient,
             x0,
             lower=lower,
             upper=upper,
-            args=(np.int32(tunnel.number), "exact" * objective.has_hessian),
+            args=(np.int32(tunnel.number),),
             tol=tol,
             callback=after_step,
             progress=disp,

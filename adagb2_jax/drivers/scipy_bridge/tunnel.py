@@ -65,9 +65,12 @@ class Tunnel:
         return if_abandoned if self._is_abandoned else answer
 
 
-def loss(x: jax.Array, number: jax.Array, has_hessian: str) -> jax.Array:
-    """`has_hessian` is a string, or else empty, so that it is not traced."""
-    return _value(x, number, bool(has_hessian))
+def loss_with_gradient(x: jax.Array, number: jax.Array) -> jax.Array:
+    return _value(x, number, False)
+
+
+def loss_with_hessian(x: jax.Array, number: jax.Array) -> jax.Array:
+    return _value(x, number, True)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
@@ -100,7 +103,7 @@ def _second_order_rule(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Arra
 def _on_host(method: Callable[..., Any], size: int, number: jax.Array, *vectors: Any) -> jax.Array:
     """Floats travel as pairs of integers. In another thread, JAX would round them to float32."""
 
-    def call(number: Any, *bits: Any) -> np.ndarray:
+    def call(number: Any, _x: Any, *bits: Any) -> np.ndarray:
         tunnel = _OPEN[int(number)]
         floats = [np.array(each).view(float).ravel() for each in bits]
         answer = tunnel.ask(lambda: method(tunnel.objective, *floats), np.full(size, np.nan))
@@ -108,5 +111,6 @@ def _on_host(method: Callable[..., Any], size: int, number: jax.Array, *vectors:
 
     bits = [jax.lax.bitcast_convert_type(vector, jnp.uint32) for vector in vectors]
     shape = jax.ShapeDtypeStruct((size, 2), jnp.uint32)
-    answer = jax.pure_callback(call, shape, number, *bits, vmap_method="sequential")
+    # x goes along as it is, so that JAX refuses a further derivative instead of taking it for 0.
+    answer = jax.pure_callback(call, shape, number, vectors[0], *bits, vmap_method="sequential")
     return jax.lax.bitcast_convert_type(answer, jnp.float64)

@@ -9,16 +9,17 @@ import jax.numpy as jnp
 import optax
 
 from adagb2_jax.contract import REQUEST, Trial
-from adagb2_jax.curvature import Model
+from adagb2_jax.curvature import Model, lbfgs
+from adagb2_jax.curvature.damped_lbfgs import DampedLbfgs
 from adagb2_jax.drivers import scaling
 from adagb2_jax.drivers.problem import Problem
-from adagb2_jax.drivers.second_order import QUASI_NEWTON
 from adagb2_jax.optimizer import Adagb2State, adagb2, last_trial
+from adagb2_jax.point import bind
 from adagb2_jax.steps.newton_cg.rule import default_rule
+from adagb2_jax.steps.subproblem import Rule
 from adagb2_jax.vectors import trees
+from adagb2_jax.vectors.checks import check_same_shapes
 from adagb2_jax.vectors.trees import Tree
-
-_RULE = default_rule()
 
 
 class RescaledState(NamedTuple):
@@ -63,7 +64,9 @@ class Rescaled:
         )
         unit = scaling.power_of_two(trees.largest(slopes))
         model = self._model(lambda y: y, unit)
-        return RescaledState(scale, unit, adagb2(curvature=model, step=_RULE).init(params))
+        return RescaledState(
+            scale, unit, adagb2(curvature=model, step=self._rule(scale, unit)).init(params)
+        )
 
     def update(
         self, grads: Tree, state: RescaledState, params: Tree, **keywords: Any
@@ -82,7 +85,7 @@ class Rescaled:
         grads = trees.scale(1 / unit, trees.multiply(trees.widen(grads), scale))
         optimizer = adagb2(
             curvature=self._model(unscale, unit),
-            step=_RULE,
+            step=self._rule(scale, unit),
             **scaling.scaled_bounds(self.problem.box, scale),
         )
         updates, inner = optimizer.update(
@@ -97,10 +100,25 @@ class Rescaled:
         return trees.multiply(updates, scale), state._replace(inner=inner)
 
     def _model(self, unscale: Callable[[Tree], Tree], unit: jax.Array) -> Model:
-        second_order = self.problem.second_order
-        if second_order.mode(self.problem.traits) is None:
-            return QUASI_NEWTON
-        return second_order.model(self.problem, unscale, unit)
+        if self.problem.is_quasi_newton:
+            return DampedLbfgs() if self.problem.is_deterministic else lbfgs()
+        return self.problem.second_order.model(self.problem, unscale, unit)
+
+    def _rule(self, scale: Tree, unit: jax.Array) -> Rule:
+        problem, users = self.problem, self.problem.code.preconditioner
+        if users is None:
+            return default_rule()
+
+        def preconditioner(y: Tree, vector: Tree) -> Tree:
+            x, vector = _unscaled(y, scale), _unscaled(vector, inverse)
+            params, vector = map(problem.packing.unpack, (x, vector))
+            image = bind(users, 2, {"args": problem.args})(problem.whole(params), vector)
+            check_same_shapes(image, params, "preconditioner's result")
+            image = problem.packing.pack(trees.widen(image, params))
+            return trees.scale(unit, trees.multiply(image, inverse))
+
+        inverse = jax.tree.map(jnp.reciprocal, scale)
+        return default_rule(preconditioner)
 
 
 def _unscaled(params: Tree, scale: Tree) -> Tree:

@@ -1,6 +1,6 @@
 """The inspection after a round of steps, which ends the solve or sends it on."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -138,8 +138,23 @@ def _inspect(
     is_wanted = (occasion.may_stop & (spare > 0)) | (
         occasion.rescales & (spare > _LEAST_FOR_SCALES)
     )
+    if problem.is_quasi_newton and problem.is_deterministic:
+        # Gradients are dear, and a tol vouches for the units. So only trouble calls for a look.
+        is_slow = occasion.rescales & (search.stage_end > 0)
+        is_wanted &= ~limits.is_absolute | is_slow | (occasion.may_stop & _has_idle_variable(site))
     nothing = inspection.Findings.of_nothing(x, scale)
     found = control.cond(is_wanted, inspect, lambda: nothing, run.criticality)
     if problem.has_default_optimizer:
         return found
     return found._replace(lower=problem.packing.unpack(found.lower))
+
+
+def _has_idle_variable(site: inspection.Site) -> jax.Array:
+    """Descent leads away from a saddle, but not in a variable that starts or lands right on it."""
+
+    def is_idle(x: jax.Array, start: jax.Array, g: jax.Array, down: Any, up: Any) -> jax.Array:
+        return (g == 0) & (down != up) & ((x == start) | (down == 0) | (up == 0))
+
+    return trees.some(
+        jax.tree.map(is_idle, trees.widen(site.x), site.start, site.grads, *site.room)
+    )

@@ -1,6 +1,7 @@
 """s_k by projected truncated conjugate gradients, within an adaptive inner radius."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -8,11 +9,12 @@ import jax.numpy as jnp
 
 from adagb2_jax.contract import Trial
 from adagb2_jax.curvature.protocol import Packable
-from adagb2_jax.settings import check_count
+from adagb2_jax.settings import check_callable, check_count
 from adagb2_jax.steps import agreement
 from adagb2_jax.steps.newton_cg import projected_cg, trials
 from adagb2_jax.steps.newton_cg.preconditioner import Preconditioner
 from adagb2_jax.steps.newton_cg.radius import Radius
+from adagb2_jax.steps.newton_cg.users_preconditioner import guarded
 from adagb2_jax.steps.subproblem import Rule, Subproblem, Work, check_admissibility_settings
 from adagb2_jax.vectors import trees
 from adagb2_jax.vectors.trees import Tree
@@ -61,6 +63,7 @@ def newton_cg(
     check_values: bool = False,
     max_products: int = 250,
     memory_size: int = 5,
+    preconditioner: Callable[..., Tree] | None = None,
 ) -> Rule:
     """A matrix-free Newton step: projected CG on the quadratic model, from the Cauchy point.
 
@@ -79,6 +82,10 @@ def newton_cg(
         max_products: the most products in one run of CG.
         memory_size: the past steps that precondition CG, at two parameter-sized vectors each.
             0 is plain CG, which is faster where products are as cheap as a few passes over memory.
+        preconditioner: `preconditioner(params, vector)` returns about B_k^-1 times `vector`, and
+            takes the place of that memory. It is applied to the free entries alone, and passed
+            over whenever its result is not finite or points uphill. If it names further arguments,
+            they are filled from the keywords of `update`.
 
     Example:
         >>> import jax, jax.numpy as jnp, optax, adagb2_jax as ab
@@ -93,12 +100,17 @@ def newton_cg(
     check_admissibility_settings(radius_factor, decrease_fraction)
     check_count("max_products", max_products)
     check_count("memory_size", memory_size, at_least=0)
-    return _NewtonCg(radius_factor, decrease_fraction, check_values, max_products, memory_size)
+    if preconditioner is not None:
+        check_callable("preconditioner", preconditioner, "(params, vector) -> about B^-1 @ vector")
+        memory_size = 0
+    return _NewtonCg(
+        radius_factor, decrease_fraction, check_values, max_products, memory_size, preconditioner
+    )
 
 
-def default_rule() -> Rule:
+def default_rule(preconditioner: Callable[..., Tree] | None = None) -> Rule:
     """That of `minimize`. `newton_cg` itself must keep its released iterates."""
-    rule = newton_cg(check_values=True)
+    rule = newton_cg(check_values=True, preconditioner=preconditioner)
     assert isinstance(rule, _NewtonCg)
     return dataclasses.replace(rule, is_wary=True)
 
@@ -110,6 +122,7 @@ class _NewtonCg(Packable):
     check_values: bool
     max_products: int
     memory_size: int
+    preconditioner: Callable[..., Tree] | None
     is_wary: bool = False
 
     def init(self, params: Tree) -> NewtonCgState:
@@ -230,13 +243,12 @@ class _NewtonCg(Packable):
         # Under noise d is biased away from a near bound. So where the radius would end the step on
         # s^Q, CG takes over from as early as tau allows, and follows the gradient itself.
         fraction = jnp.where(state.radius.sees_noise & (fraction < 1), least, fraction)
-        memory = state.preconditioner
         step, product, work = projected_cg.solve(
             problem,
             fraction,
             problem.limits(self.radius_factor),
             radius,
-            (lambda vector: vector) if memory is None else memory.apply,
+            self._precondition(state, problem),
             wants_more,
         )
         # CG can only lose ground on a product that is not symmetric, or not linear.
@@ -244,6 +256,13 @@ class _NewtonCg(Packable):
         is_better = problem.value(step, product) <= problem.value(*start)
         step, product = trees.select(is_better, (step, product), start)
         return step, product, work
+
+    def _precondition(self, state: NewtonCgState, problem: Subproblem) -> Callable[[Tree], Tree]:
+        if self.preconditioner is not None:
+            return guarded(self.preconditioner, problem.point)
+        return (
+            (lambda vector: vector) if state.preconditioner is None else state.preconditioner.apply
+        )
 
 
 def _judge_last_step(

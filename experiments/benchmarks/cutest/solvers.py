@@ -34,7 +34,7 @@ def criticality(problem: Problem, x: Any, gradient: Any) -> float:
     return float(np.linalg.norm(np.clip(-gradient, problem.lower - x, problem.upper - x)))
 
 
-def through_minimize(optimizer: Any) -> Solver:
+def through_minimize(optimizer: Any = None, **options: Any) -> Solver:
     def prepare(problem: Problem, tol: float) -> Callable[[], Answer]:
         def run() -> Answer:
             result = ab.minimize(
@@ -45,6 +45,7 @@ def through_minimize(optimizer: Any) -> Solver:
                 optimizer=optimizer,
                 tol=tol,
                 max_evaluations=BUDGET,
+                **options,
             )
             return Answer(result.x, result.num_evaluations, result.success)
 
@@ -117,9 +118,10 @@ def jaxopt_lbfgsb(problem: Problem, tol: float) -> Callable[[], Answer]:
 
 _CHECKED = ab.steps.newton_cg(check_values=True)
 SOLVERS: dict[str, Solver] = {
-    "minimize": through_minimize(None),
+    "minimize": through_minimize(),
     "no-values": adagb2(ab.curvature.hessian(), ab.steps.newton_cg()),
-    "quasi-newton": adagb2(ab.curvature.lbfgs(memory_size=20), _CHECKED),
+    "quasi-newton": through_minimize(quasi_newton=True),
+    "lbfgs": adagb2(ab.curvature.lbfgs(memory_size=20), _CHECKED),
     "finite-difference": adagb2(ab.curvature.finite_difference(), _CHECKED),
     "sketch": adagb2(ab.curvature.sketch(), _CHECKED),
     "barzilai-borwein": adagb2(ab.curvature.barzilai_borwein()),

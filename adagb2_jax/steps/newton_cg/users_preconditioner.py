@@ -1,0 +1,23 @@
+"""A preconditioner of the user's, which can slow CG down but cannot mislead it."""
+
+from collections.abc import Callable
+
+from adagb2_jax.point import Point
+from adagb2_jax.vectors import trees
+from adagb2_jax.vectors.checks import check_same_shapes
+from adagb2_jax.vectors.trees import Tree
+
+
+def guarded(preconditioner: Callable[..., Tree], point: Point) -> Callable[[Tree], Tree]:
+    """On the trees of `point`. A vector whose image is no direction of descent is left as it is."""
+    user = point.unpacked
+    on_users_tree = user.bind(preconditioner, positional=2)
+
+    def apply(vector: Tree) -> Tree:
+        image = on_users_tree(user.params, point.packing.unpack(vector))
+        check_same_shapes(image, user.params, "preconditioner's result")
+        image = point.packing.pack(trees.widen(image, user.params))
+        sums = (trees.dot(a, b) for a, b in ((vector, image), (vector, vector), (image, image)))
+        return trees.select(trees.is_acute(*sums), image, vector)
+
+    return apply

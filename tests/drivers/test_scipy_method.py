@@ -1,0 +1,121 @@
+"""SciPy's protocol for a custom method. All problems have three variables, and so compile once."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from scipy.optimize import rosen, rosen_der
+
+import adagb2_jax as ab
+
+minimize = functools.partial(scipy.optimize.minimize, method=ab.scipy_method)
+START, PAIRS = [-1.2, 1, 0], [(None, 0.8), (0, 2), (0.25, 0.25)]
+LOWER, UPPER = np.array([-np.inf, 0, 0.25]), np.array([0.8, 2, 0.25])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"jac": rosen_der, "bounds": scipy.optimize.Bounds(LOWER, UPPER)},
+        {"jac": True},
+        pytest.param(
+            {"jac": rosen_der, "hessp": scipy.optimize.rosen_hess_prod}, marks=pytest.mark.core
+        ),
+        {"jac": rosen_der, "hess": scipy.optimize.rosen_hess},
+    ],
+    ids=["differences", "jac", "jac=True", "hessp", "hess"],
+)
+def test_it_agrees_with_lbfgsb_in_float64_and_inside_the_box(options):
+    seen = []
+
+    def fun(x):
+        assert (type(x), x.dtype, jnp.ones(()).dtype) == (np.ndarray, np.float64, jnp.float32)
+        seen.append(x.copy())
+        value, gradient = rosen(x), rosen_der(x)
+        x[:] = np.nan  # Some functions work in place.
+        return (value, gradient) if options.get("jac") is True else value
+
+    result = minimize(fun, [0.5, 1, 0], **{"bounds": PAIRS, **options})
+    expected = minimize(
+        rosen, [0.5, 1, 0], method="L-BFGS-B", jac=rosen_der, bounds=PAIRS, tol=1e-15
+    )
+    assert isinstance(result, scipy.optimize.OptimizeResult)
+    assert (result.success, result.status) == (True, 0)
+    np.testing.assert_allclose(result.x, expected.x, atol=1e-6)
+    np.testing.assert_allclose(result.jac[:2], rosen_der(result.x)[:2], atol=1e-6)
+    assert result.fun == rosen(result.x)
+    assert np.all((seen >= LOWER) & (seen <= UPPER))
+    assert result.nfev == len(seen) or options.get("jac") is True  # SciPy wraps that function.
+    assert (result.nhev > 0) == ("hess" in options or "hessp" in options)
+
+
+def test_args_tol_and_maxiter():
+    def fun(x, shift):
+        return np.array([rosen(x - shift)])
+
+    rough, fine = (minimize(fun, START, args=(2.0,), tol=tol) for tol in (1.0, 1e-5))
+    assert rough.nit < fine.nit
+    np.testing.assert_allclose(fine.x, 3, atol=1e-4)
+    short = minimize(rosen, START, options={"maxiter": 4})
+    assert (short.nit, short.success, short.status) == (4, False, ab.Status.MAX_STEPS)
+
+
+def test_both_forms_of_callback():
+    def stop(intermediate_result):
+        if intermediate_result.fun < 1:
+            raise StopIteration
+
+    points = []
+    result = minimize(rosen, START, jac=rosen_der, callback=points.append)
+    assert len(points) == result.nit
+    np.testing.assert_array_equal(points[-1], result.x)
+    stopped = minimize(rosen, START, jac=rosen_der, callback=stop)
+    assert stopped.status == ab.Status.STOPPED
+    assert stopped.fun == next(value for value in map(rosen, points) if value < 1)
+
+
+@pytest.mark.parametrize("error", [ZeroDivisionError, KeyboardInterrupt])
+def test_an_error_in_the_function_comes_out_as_it_is(error):
+    def fun(x):
+        if rosen(x) < 10:
+            raise error
+        return rosen(x)
+
+    with pytest.raises(error):
+        minimize(fun, START)
+
+
+def test_the_function_may_use_jax_and_solve_again():
+    def inner(x):
+        return minimize(lambda y: np.sum((y - x) ** 2), START, jac=lambda y: 2 * (y - x)).x
+
+    gradient = jax.jit(jax.grad(lambda x: jnp.sum((x - 2) ** 2)))
+    result = minimize(lambda x: np.sum((inner(x) - 2) ** 2), START, jac=gradient, tol=1e-4)
+    np.testing.assert_allclose(result.x, 2, atol=1e-4)
+
+
+def test_it_runs_inside_basinhopping():
+    def wells(x):
+        return np.sum((x**2 - 1) ** 2 + 0.3 * x)
+
+    options = {"method": ab.scipy_method, "bounds": [(-0.9, 2)] * 3}
+    hop = functools.partial(scipy.optimize.basinhopping, niter=12, stepsize=2.0, seed=1)
+    assert minimize(wells, [1, 1, 1], **options).fun > 0
+    np.testing.assert_allclose(hop(wells, [1, 1, 1], minimizer_kwargs=options).x, -0.9)
+
+
+def test_what_it_cannot_do_is_said():
+    with pytest.raises(ValueError, match="no constraints"):
+        minimize(rosen, START, constraints={"type": "eq", "fun": np.sum})
+    with pytest.raises(ValueError, match="for 3 variables"):
+        minimize(rosen, START, bounds=[(0, 1)] * 2)
+    with pytest.raises(ValueError, match="lower is greater"):
+        minimize(rosen, START, bounds=[(1, 0)] * 3)
+    with pytest.raises(ValueError, match="jac must give one number for each"):
+        minimize(rosen, START, jac=lambda x: x[:2])
+    with pytest.warns(scipy.optimize.OptimizeWarning, match="maxcor"):
+        minimize(rosen, START, options={"maxcor": 3, "maxiter": 1})
