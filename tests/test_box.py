@@ -180,3 +180,40 @@ def test_criticality_is_the_projected_gradient_norm(x64):
     np.testing.assert_allclose(
         ab.criticality([x[:20], x[20:]], [g[:20], g[20:]], -1, 0.5), expected
     )
+
+
+@pytest.mark.optimized
+@pytest.mark.parametrize("traced", [False, True])
+@pytest.mark.parametrize("dtype", DTYPES[1:])
+def test_subnormal_bounds_round_inward(x64, dtype, traced):
+    tiny = float(jnp.finfo(dtype).tiny)
+    bound = np.array([tiny / 4, -tiny / 4, 0.0, -0.0, 2 * tiny]).astype(dtype)
+    project, ones = jax.jit(ab.project) if traced else ab.project, jnp.ones(5, dtype)
+    assert np.float64(project(-ones, bound)).tolist() == [tiny, 0, 0, 0, 2 * tiny]
+    assert np.float64(project(ones, None, bound)).tolist() == [0, -tiny, 0, 0, 2 * tiny]
+
+
+def test_a_python_number_that_underflows_still_bounds_and_pins():
+    assert float(ab.project(jnp.float32(-1), 1e-50)) >= 1e-50
+    assert float(ab.project(jnp.float16(1), None, -1e-50)) <= -1e-50
+    assert ab.project(jnp.float32(1), 1e-50, 1e-50) == 0
+    assert jax.grad(lambda lower: ab.project(jnp.float32(-1), lower))(0.0) == 1
+
+
+@pytest.mark.optimized
+@pytest.mark.parametrize("dtype", DTYPES[1:])
+def test_iterates_that_run_into_a_subnormal_bound_stay_inside(x64, dtype):
+    tiny = float(jnp.finfo(dtype).tiny)
+    sizes = np.append(tiny * 2 ** np.linspace(0, 70, 499), 1.0)
+    sign = np.repeat([1.0, -1.0], 500)
+    lower, upper = np.where(sign > 0, tiny / 4, -np.inf), np.where(sign > 0, np.inf, -tiny / 4)
+    x, step = jnp.asarray(sign * np.tile(sizes, 2), dtype), jax.jit(one_step)
+    for _ in range(12):
+        x = step(x, jnp.asarray(10 * sign, dtype), lower, upper, 100.0)
+        assert np.all(sign * np.float64(x) >= tiny)
+    assert np.all(np.abs(np.float64(x)[:499]) < 2 * tiny), "they must have reached the bound"
+
+
+def test_minimize_stays_above_a_subnormal_bound():
+    x = ab.minimize(lambda x: jnp.sum((x + 1) ** 2), jnp.ones(2), lower=1e-38).x
+    assert np.all((np.float64(x) >= 1e-38) & (np.float64(x) < 1e-6))

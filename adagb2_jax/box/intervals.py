@@ -1,6 +1,6 @@
 """Turns what a user gave as the bounds of one leaf into checked, rounded arrays."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,23 +14,41 @@ from adagb2_jax.vectors.checks import is_concrete
 LARGEST_ON_HOST = 2**14
 
 
+class _Bound(NamedTuple):
+    """An array as it was given, and the dtype in which JAX would see it."""
+
+    given: Any
+    dtype: np.dtype
+
+    def on_host(self) -> "_Bound":
+        return self._replace(given=np.asarray(self.given))
+
+    def without_subnormals(self, dtype: np.dtype, inward: int) -> "_Bound":
+        return self._replace(given=rounding.skip_subnormals(self.given, dtype, inward))
+
+    def seen(self) -> Any:
+        with np.errstate(over="ignore"):
+            return self.given if self.given.dtype == self.dtype else self.given.astype(self.dtype)
+
+
 def interval(lower: Any, upper: Any, leaf: Any, name: str) -> tuple[Any, Any]:
     """The bounds of `leaf`, in its working dtype and rounded inward to its own dtype."""
     if lower is None and upper is None:
         return None, None
     dtype = trees.dtype_of(leaf)
-    low, high = as_array(lower, "lower", leaf, name), as_array(upper, "upper", leaf, name)
+    low, high = _read(lower, "lower", leaf, name), _read(upper, "upper", leaf, name)
     may_pin = not (_has_own_dtype(lower) or _has_own_dtype(upper))
 
     inner = None
-    if is_concrete(low) and is_concrete(high):
+    if is_concrete(low.given) and is_concrete(high.given):
         # NumPy, because under jit even a comparison of two concrete JAX arrays is traced.
-        on_host = np.asarray(low), np.asarray(high)
+        on_host = low.on_host(), high.on_host()
         inner = _round_inward(*on_host, dtype, may_pin, np)
         feasible = (inner[0] <= inner[1]) & (inner[0] < np.inf) & (inner[1] > -np.inf)
         if not np.all(feasible):
-            raise ValueError(_explain_empty(*on_host, feasible, name, dtype))
-    if inner is None or _stays_on_device(low) or _stays_on_device(high):
+            seen = on_host[0].seen(), on_host[1].seen()
+            raise ValueError(_explain_empty(*seen, feasible, name, dtype))
+    if inner is None or _stays_on_device(low.given) or _stays_on_device(high.given):
         inner = _round_inward(low, high, dtype, may_pin, jnp)
     return None if lower is None else inner[0], None if upper is None else inner[1]
 
@@ -47,6 +65,10 @@ def _has_own_dtype(bound: Any) -> bool:
 
 def as_array(bound: Any, side: str, leaf: Any, name: str) -> Any:
     """`bound` as a float array of rank 0 or the leaf's rank, with the value that JAX would see."""
+    return _read(bound, side, leaf, name).seen()
+
+
+def _read(bound: Any, side: str, leaf: Any, name: str) -> _Bound:
     is_bare_number = not (_has_own_dtype(bound) or isinstance(bound, list | tuple))
     missing = -np.inf if side == "lower" else np.inf
     bound = jax.tree.map(lambda v: missing if v is None else v, bound, is_leaf=lambda v: v is None)
@@ -73,18 +95,21 @@ def as_array(bound: Any, side: str, leaf: Any, name: str) -> Any:
     dtype = trees.working_dtype(trees.dtype_of(leaf))
     if not is_bare_number and jax.dtypes.canonicalize_dtype(array.dtype) == np.float64:
         dtype = np.dtype(np.float64)
-    with np.errstate(over="ignore"):
-        return array if array.dtype == dtype else array.astype(dtype)
+    return _Bound(array, dtype)
 
 
-def _round_inward(low: Any, high: Any, dtype: np.dtype, may_pin: bool, xp: Any) -> tuple[Any, Any]:
+def _round_inward(
+    lower: _Bound, upper: _Bound, dtype: np.dtype, may_pin: bool, xp: Any
+) -> tuple[Any, Any]:
     def working(bound: Any) -> Any:
         return rounding.narrow(xp.asarray(bound), trees.working_dtype(dtype))
 
-    low, high = xp.asarray(low), xp.asarray(high)
+    low = xp.asarray(lower.without_subnormals(trees.working_dtype(dtype), 1).seen())
+    high = xp.asarray(upper.without_subnormals(trees.working_dtype(dtype), -1).seen())
     inner_low = working(rounding.round_up(low, dtype))
     inner_high = working(-rounding.round_up(xp.asarray(-high), dtype))
     if may_pin:
+        low, high = xp.asarray(lower.seen()), xp.asarray(upper.seen())
         # lower = upper = 0.1 holds no bfloat16, yet JAX finds the nearest one equal to 0.1.
         pinned = (inner_low > inner_high) & (working(low) == working(high))
         nearest = working(rounding.narrow(low, dtype))

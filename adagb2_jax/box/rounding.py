@@ -1,5 +1,6 @@
 """Floating-point care that keeps iterates inside the box to the last bit."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -34,16 +35,45 @@ def _next_after(value: jax.Array, target: jax.Array) -> jax.Array:
 _next_after.defjvps(lambda tangent, *_: tangent, None)
 
 
+def skip_subnormals(bound: Any, dtype: DTypeLike, inward: int) -> Any:
+    """Moves a bound past the subnormal numbers of `dtype`: up if `inward` is 1, down if -1.
+
+    XLA flushes such numbers to zero, which is below a lower bound of 1e-38. This must come before
+    any cast, which could flush them too.
+    """
+    if not jnp.issubdtype(bound.dtype, jnp.floating) or bound.dtype.itemsize < 2:
+        return bound
+    if bound.dtype == np.float16:  # Its subnormal numbers are normal in every working dtype.
+        return bound
+    tiny = max(float(jnp.finfo(each).tiny) for each in (dtype, bound.dtype))
+    if isinstance(bound, jax.Array):
+        return _skip_subnormals(bound, tiny, inward)
+    bound = np.asarray(bound)
+    with np.errstate(invalid="ignore"):
+        nearest = np.where(np.sign(bound) == inward, inward * tiny, 0).astype(bound.dtype)
+        return np.where((np.abs(bound) < tiny) & (bound != 0), nearest, bound)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def _skip_subnormals(bound: jax.Array, tiny: float, inward: int) -> jax.Array:
+    # Even a comparison takes a subnormal number for zero, so only its bits can tell.
+    integer = np.dtype(f"int{8 * bound.dtype.itemsize}")
+    bits = jax.lax.bitcast_convert_type(bound, integer)
+    excludes_zero = (bits if inward > 0 else bits ^ integer.type(np.iinfo(integer).min)) > 0
+    nearest = jnp.where(excludes_zero, bound.dtype.type(inward * tiny), bound.dtype.type(0))
+    return jnp.where(jnp.abs(bound) < tiny, nearest, bound)
+
+
+@_skip_subnormals.defjvp
+def _(tiny: float, inward: int, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    return _skip_subnormals(primals[0], tiny, inward), tangents[0]
+
+
 def round_up(bound: Any, dtype: DTypeLike) -> Any:
     """The least number of `dtype` that is no less than `bound`, in the dtype of `bound`."""
     xp, next_after = (jnp, _next_after) if isinstance(bound, jax.Array) else (np, np.nextafter)
     if jnp.finfo(dtype).nmant >= jnp.finfo(bound.dtype).nmant:
         return bound
-    if np.dtype(dtype) != np.float16:
-        # XLA flushes subnormal numbers to zero, which is below a float64 bound of 1e-40.
-        tiny = float(jnp.finfo(dtype).tiny)
-        bound = xp.where((bound > 0) & (bound < tiny), xp.full_like(bound, tiny), bound)
-        bound = xp.where((bound < 0) & (bound > -tiny), xp.zeros_like(bound), bound)
     nearest = narrow(bound, dtype)
     with np.errstate(all="ignore"):
         above = next_after(nearest, xp.full_like(nearest, np.inf))
