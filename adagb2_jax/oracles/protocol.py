@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from adagb2_jax.point import check_scalar_loss
 from adagb2_jax.settings import check_callable
@@ -22,7 +23,8 @@ class Draw(NamedTuple):
         count: the samples drawn so far.
         key_data: the latest key, as plain integers that any checkpoint can hold.
         size: the rows of data in the latest sample; 0 for an oracle without data.
-        num_samples: the rows in all samples so far. A float, since it can outgrow an int32.
+        num_samples: the rows in all samples so far. A float, since it can outgrow an int32. Its
+            rounding does not drift.
     """
 
     count: jax.Array  # type: ignore[assignment]
@@ -42,9 +44,24 @@ class Draw(NamedTuple):
         )
 
     def with_rows(self, size: int | jax.Array) -> "Draw":
+        if isinstance(size, int) and size == 0:
+            return self._replace(size=jnp.zeros((), jnp.int32))
         size = jnp.asarray(size, jnp.int32)
-        total = self.num_samples + size.astype(self.num_samples.dtype)
+        total = _add_rows(jax.lax.stop_gradient(self.num_samples), size, self.count)
         return self._replace(size=size, num_samples=total)
+
+
+def _add_rows(total: jax.Array, size: jax.Array, count: jax.Array) -> jax.Array:
+    """The total after sample number `count`. A plain sum would round the same way at each step."""
+    rows = size.astype(total.dtype)
+    were_all_alike = total == (count - 1).astype(total.dtype) * rows
+    # Other sums round up as often as their remainder deserves. The multiples of the golden ratio
+    # decide when, since they fill [0, 1) more evenly than random numbers do.
+    spacing = jnp.maximum(jnp.nextafter(total, total + total) - total, 1)
+    threshold = (count.astype(jnp.uint32) * np.uint32(0x9E3779B9) >> 8).astype(total.dtype) / 2**24
+    whole = jnp.floor(rows / spacing)
+    rounded = spacing * jnp.where(rows / spacing - whole > threshold, whole + 1, whole)
+    return jnp.where(were_all_alike, count.astype(total.dtype) * rows, total + rounded)
 
 
 class Oracle(abc.ABC):
@@ -134,7 +151,13 @@ def as_key(key: Any) -> jax.Array:
         raise TypeError(f"key must be one JAX key, such as jax.random.key(0); got {key!r}.")
     if jax.random.key_impl(key) == _KEY_KIND:
         return key
-    return wrap_key(jax.random.bits(key, (2,), jnp.uint32))
+    return wrap_key(_bits_of(key))
+
+
+# Under a plain vmap, all lanes of rbg keys would draw from the first lane's key.
+@jax.custom_batching.sequential_vmap
+def _bits_of(key: jax.Array) -> jax.Array:
+    return jax.random.bits(key, (2,), jnp.uint32)
 
 
 def wrap_key(key_data: Any) -> jax.Array:

@@ -185,3 +185,37 @@ def test_data_that_does_not_fit_is_refused(oracle, args, message):
 def test_bad_settings_are_refused(build):
     with pytest.raises(ValueError, match="must be"):
         build()
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("kind", ["rbg", "unsafe_rbg"])
+def test_lanes_of_rbg_keys_are_their_solo_runs(kind):
+    oracle, x = ab.oracles.minibatch(loss, 4), jnp.zeros(3)
+    keys = jax.random.split(jax.random.key(0, impl=kind), (2, 2))
+
+    def stream(key):
+        return oracle.sample(oracle.init(x), x, key, DATA)[2].key_data
+
+    solo = [[jax.random.bits(key, (2,), jnp.uint32) for key in row] for row in keys]
+    np.testing.assert_array_equal(jax.jit(stream)(keys[1, 1]), solo[1][1])
+    np.testing.assert_array_equal(jax.jit(jax.vmap(jax.vmap(stream)))(keys), solo)
+
+
+@pytest.mark.optimized
+@pytest.mark.parametrize(
+    ("sizes", "rtol"),
+    [
+        (np.full(10**6, 100), 0),
+        (np.repeat([100, 3], 10**6 // 2), 2e-6),
+        (np.random.default_rng(1).choice([100, 108, 132], 10**6), 1e-4),
+    ],
+    ids=["constant", "switched", "varying"],
+)
+def test_the_count_of_samples_does_not_drift(sizes, rtol):
+    def add(draw, size):
+        return draw.next(KEYS[0]).with_rows(size), None
+
+    first = ab.oracles.minibatch(loss, 4).init(jnp.zeros(3))
+    last, _ = jax.lax.scan(add, first, sizes.astype(np.int32))
+    assert last.num_samples.dtype == jnp.float32
+    np.testing.assert_allclose(float(last.num_samples), sizes.sum(), rtol=rtol)
