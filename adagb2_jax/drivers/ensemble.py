@@ -80,7 +80,7 @@ class Ensemble:
         return Progress(end, list(chunks), [*progress.blocks, self._join(records)])
 
     def signature(self) -> np.ndarray:
-        """The first seed's loss and ||d|| over two steps, which tell one problem from another."""
+        """The first seed's loss and ||d|| over two steps, which a version 1 checkpoint holds."""
         chunk, numbers = self._start_chunk(0)[0], []
         for step in range(3):
             numbers += [values[0] for values in to_host([chunk.value, chunk.criticality])]

@@ -1,5 +1,6 @@
 """Many seeds from one call."""
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -109,7 +110,8 @@ def monte_carlo(
         chunk_size: the most seeds on the devices at once. None is all of them.
         mesh: devices to split the seeds over, along its only axis or the one named "seeds".
         checkpoint: a file that is kept up to date. If it exists, the run continues from it, to the
-            same result as without the break; `num_steps` may be larger than before.
+            same result as without the break; `num_steps` may be larger than before. The file of
+            another experiment is refused, and so is one that another run is writing.
         progress: show a progress bar once the run has lasted three seconds.
 
     Example:
@@ -155,8 +157,11 @@ def monte_carlo(
             stride=int(record_every),
             capacity=min(math.ceil(num_steps / record_every), _MOST_RECORDS_AT_ONCE),
         )
-        file = None if checkpoint is None else Checkpoint(checkpoint, ensemble)
-        done = _run(ensemble, int(num_steps), file, progress)
+        keeper = (
+            contextlib.nullcontext() if checkpoint is None else Checkpoint(checkpoint, ensemble)
+        )
+        with keeper as file:
+            done = _run(ensemble, int(num_steps), file, progress)
         x, status, taken = ensemble.gather([(r.x, r.status, r.num_steps) for r in done.chunks])
     runs = Runs(x, status, taken, np.arange(0, num_steps + 1, record_every), done.history())
     _warn_if_most_climbed(runs.history["loss"])
@@ -197,13 +202,7 @@ def _as_metrics(metrics: Any) -> tuple[tuple[str, Any], ...]:
 def _run(ensemble: Ensemble, num_steps: int, file: Checkpoint | None, show_bar: bool) -> Progress:
     done = ensemble.start()
     if file is not None:
-        done = file.resume(done)
-        if done.step > num_steps:
-            raise ValueError(
-                f"The checkpoint is already at step {done.step}. Ask for at least that many steps, "
-                "or give another checkpoint path."
-            )
-        file.save(done)  # A path that cannot be written fails now, and not after the work.
+        done = file.resume(done, num_steps)
 
     # Processes must make the same calls in the same order, so their clocks cannot decide.
     by_clock = not ensemble.placement.spans_processes
