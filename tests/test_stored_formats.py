@@ -4,6 +4,7 @@ The fixtures are never regenerated. `python -m tests.test_stored_formats` only a
 for a new model or rule. A change of layout needs a migration, and these tests must still pass.
 """
 
+import functools
 import pathlib
 import pickle
 import shutil
@@ -12,6 +13,7 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import adagb2_jax as ab
@@ -36,8 +38,27 @@ def noisy_loss(x, key):
 
 def monte_carlo(**options):
     key = jax.random.key(0)
+    settings = {"x0": [1, 1], "key": key, "num_seeds": 3, "lower": 0, "record_every": 2}
+    return ab.monte_carlo(noisy_loss, **settings | options)
+
+
+def row_loss(x, rows):
+    return jnp.mean((rows @ x - 1) ** 2)
+
+
+def with_every_part(**options):
+    """A version 2 file holds what probes found, so this one pins their sites and formulas too."""
+    adam = optax.adam(optax.warmup_cosine_decay_schedule(0.0, 0.1, 2, 100))
     return ab.monte_carlo(
-        noisy_loss, [1, 1], key=key, num_seeds=3, lower=0, record_every=2, **options
+        ab.oracles.minibatch(row_loss, 2),
+        lambda key: jax.random.uniform(key, (2,)),
+        key=jax.random.key(0),
+        num_seeds=3,
+        lower=[0.0, 0.25],
+        args=(np.arange(10.0).reshape(5, 2) / 8,),
+        optimizer=functools.partial(ab.adagb2, step=ab.steps.safeguard(adam)),
+        metrics={"whole": row_loss},
+        **options,
     )
 
 
@@ -71,11 +92,42 @@ def test_a_saved_monte_carlo_run_continues(tmp_path):
     chex.assert_trees_all_close(vars(found), vars(expected), atol=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("changes", "message"), [({"lower": -9}, "bounds"), ({"x0": [1, 2]}, "first steps")]
+)
+def test_a_version_1_run_keeps_its_checks(tmp_path, changes, message):
+    path = shutil.copy(FOLDER / "monte_carlo_v1.npz", tmp_path)
+    with pytest.raises(ValueError, match=message):
+        monte_carlo(num_steps=10, checkpoint=path, **changes)
+
+
+@pytest.mark.lenient
+def test_a_version_1_run_continues_though_its_line_search_and_bound_have_changed(tmp_path):
+    path = shutil.copy(FOLDER / "monte_carlo_v1_line_search.npz", tmp_path)
+    search = optax.chain(optax.sgd(1.0), optax.scale_by_backtracking_linesearch(5))
+    with np.load(path) as saved:
+        x = saved["state/x"]
+    found = monte_carlo(num_steps=5, checkpoint=path, optimizer=search, lower=1e-38)
+    np.testing.assert_array_equal(found.x, x)
+
+
+@pytest.mark.core
+@pytest.mark.lenient
+def test_a_version_2_run_continues(tmp_path):
+    path = shutil.copy(FOLDER / "monte_carlo_v2.npz", tmp_path)
+    with np.load(path) as saved:
+        earlier, x = saved["history/whole"], saved["state/x"]
+    found = with_every_part(num_steps=10, checkpoint=path)
+    np.testing.assert_array_equal(found.history["whole"][:, :6], earlier)
+    assert not np.allclose(found.x, x)
+    assert (found.num_steps == 10).all()
+
+
 if __name__ == "__main__":
     for pair in PAIRS:
         if not (FOLDER / f"{pair}.npz").exists():
             params, state, _ = support.train(optimizer(pair), support.start(), 2)
             after = jax.jit(support.step_of(optimizer(pair)))(params, state)[0]
             np.savez(FOLDER / pair, **by_name({"params": params, "state": state, "next": after}))
-    if not (FOLDER / "monte_carlo_v1.npz").exists():
-        monte_carlo(num_steps=5, checkpoint=FOLDER / "monte_carlo_v1.npz")
+    if not (FOLDER / "monte_carlo_v2.npz").exists():
+        with_every_part(num_steps=5, checkpoint=FOLDER / "monte_carlo_v2.npz")

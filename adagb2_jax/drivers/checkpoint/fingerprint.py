@@ -25,27 +25,31 @@ class Fingerprint(NamedTuple):
     probes: dict[str, Probe]
 
     @classmethod
-    def of(cls, ensemble: Ensemble, starts: loop.Run) -> "Fingerprint":
-        """Every process must call this. `starts` are all seeds at step 0, on the host."""
+    def of_inputs(cls, ensemble: Ensemble) -> "Fingerprint":
+        """The part that compiles nothing. Every process must call this."""
         problem, x0 = ensemble.problem, ensemble.x0
         given = {
-            **inputs.of_tree("args", problem.args),
+            **({"x0": Input("function")} if x0 is None else inputs.of_tree("x0", x0)),
             **inputs.of_bound("lower", problem.box.lower, -np.inf),
             **inputs.of_bound("upper", problem.box.upper, np.inf),
+            **inputs.of_tree("args", problem.args),
         }
+        return cls(environment.stamp(ensemble.placement), given, {})
+
+    def with_probes(self, ensemble: Ensemble, starts: loop.Run) -> "Fingerprint":
+        """`starts` are all seeds at step 0, on the host. Every process must call this."""
+        problem, found = ensemble.problem, {}
         x, draw = jax.tree.map(lambda rows: rows[0], (starts.x, starts.draw))
-        found = {}
-        if x0 is None:
-            given["x0"] = Input("function")
+        if ensemble.x0 is None:
             found["x0"] = _of_starts(problem.code.extras.draw_start, starts)
         else:
-            given |= inputs.of_tree("x0", x0)
-            x = x0  # Split over the mesh as it is in the run.
+            x = ensemble.x0  # Split over the mesh as it is in the run.
         found["fun"] = probes.of_loss(problem, x)
         found["optimizer"] = probes.of_optimizer(problem, x, draw)
         for name, _ in problem.code.extras.metrics:
             found[f"metrics[{name!r}]"] = probes.of_metric(problem, x, name)
-        return cls(environment.stamp(ensemble.placement), given, found)
+        # Tracing may have imported more libraries.
+        return Fingerprint(environment.stamp(ensemble.placement), self.inputs, found)
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Fingerprint":

@@ -17,7 +17,6 @@ from adagb2_jax.drivers.checkpoint.team import Team
 from adagb2_jax.drivers.ensemble import BUILT_IN_CURVES, Ensemble, Progress, Records
 
 _MOST_NAMES = 6
-_OTHER_STATE = "parameters, dtypes or optimizer"
 
 
 class Checkpoint:
@@ -51,9 +50,11 @@ class Checkpoint:
                 glimpse = archive.read(self._path, only_header=True)
                 if glimpse is None or glimpse.step < num_steps:
                     self._claim()
-        starts = self._ensemble.gather(fresh.chunks)
-        self._fingerprint = Fingerprint.of(self._ensemble, starts)
-        saved = self._read()
+        saved, starts = self._read(), self._ensemble.gather(fresh.chunks)
+        # Most refusals need not wait for the probes to compile.
+        self._check(saved, of_inputs := Fingerprint.of_inputs(self._ensemble))
+        self._fingerprint = of_inputs.with_probes(self._ensemble, starts)
+        self._check(saved, self._fingerprint)
         done = fresh if saved is None else self._restore(saved, starts, fresh.blocks[0])
         if done.step > num_steps:
             raise ValueError(
@@ -134,22 +135,23 @@ class Checkpoint:
                 )
         return saved
 
-    def _restore(self, saved: archive.Contents, starts: loop.Run, first: Records) -> Progress:
-        expected = _state_arrays(starts)
-        same_state = saved.header["state"] == _forms(expected)
-        # These take every process, so they cannot wait for a check that only some might pass.
-        marks = first_format.Marks.of(self._ensemble) if saved.version == 1 else None
+    def _check(self, saved: archive.Contents | None, fingerprint: Fingerprint) -> None:
+        if saved is None:
+            return
         with self._team.failing_together(self._path):
             settings = saved.header["settings"]
             self._refuse([name for name, ours in self._settings.items() if settings[name] != ours])
-            if marks is not None:
-                self._refuse([] if same_state else [_OTHER_STATE])
-                self._refuse(marks.changes_since(saved, starts))
-            else:
+            if saved.version > 1:
                 earlier = Fingerprint.from_json(saved.header["fingerprint"])
-                self._refuse(self._fingerprint.changes_since(earlier))
-                self._refuse([] if same_state else [_OTHER_STATE])
-            history = self._history(saved, first)
+                self._refuse(fingerprint.changes_since(earlier))
+
+    def _restore(self, saved: archive.Contents, starts: loop.Run, first: Records) -> Progress:
+        expected = _state_arrays(starts)
+        if saved.header["state"] != _forms(expected):
+            self._refuse(["parameters, dtypes or optimizer"])
+        if saved.version == 1:
+            self._refuse(first_format.changes_since(saved, self._ensemble, starts))
+        history = self._history(saved, first)
         # An archive keeps the bytes of a bfloat16, but not its name.
         leaves = [saved.arrays[name].view(array.dtype) for name, array in expected.items()]
         runs = jax.tree.unflatten(jax.tree.structure(starts), leaves)
