@@ -56,12 +56,16 @@ def skip_subnormals(bound: Any, dtype: DTypeLike, inward: int) -> Any:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
 def _skip_subnormals(bound: jax.Array, tiny: float, inward: int) -> jax.Array:
-    # Even a comparison takes a subnormal number for zero, so only its bits can tell.
+    # Even a comparison takes a subnormal number for zero, so only its bits can tell. Selecting
+    # among floats would also cost each update a buffer of the bound's size.
     integer = np.dtype(f"int{8 * bound.dtype.itemsize}")
+    sign, zero = integer.type(np.iinfo(integer).min), integer.type(0)
+    nearest = np.asarray(inward * tiny, bound.dtype).view(integer)
     bits = jax.lax.bitcast_convert_type(bound, integer)
-    excludes_zero = (bits if inward > 0 else bits ^ integer.type(np.iinfo(integer).min)) > 0
-    nearest = jnp.where(excludes_zero, bound.dtype.type(inward * tiny), bound.dtype.type(0))
-    return jnp.where(jnp.abs(bound) < tiny, nearest, bound)
+    excludes_zero = (bits if inward > 0 else bits ^ sign) > 0
+    is_tiny = (bits & ~sign) < (nearest & ~sign)
+    bits = jnp.where(is_tiny, jnp.where(excludes_zero, nearest, zero), bits)
+    return jax.lax.bitcast_convert_type(bits, bound.dtype)
 
 
 @_skip_subnormals.defjvp
