@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 import optax
 
 from adagb2_jax.curvature import _autodiff
@@ -119,11 +118,12 @@ def _takes_fixed_integers(problem: Problem, x0: Tree) -> bool:
     """Whether the integers in args are the cause: with any values for them, the error is gone."""
 
     def is_integer(leaf: Any) -> bool:
-        return np.ndim(leaf) == 0 and getattr(leaf.dtype, "kind", None) in ("i", "b")
+        return arguments.is_array(leaf) and leaf.ndim == 0 and leaf.dtype in (bool, int, np.int32)
 
-    fixed = jax.tree.map(lambda v: v.dtype.type(1).item() if is_integer(v) else v, problem._args)
+    fixed = jax.tree.map(lambda v: v.dtype.type(1).item() if is_integer(v) else v, problem.args)
+    oracle, params = problem.code.oracle, problem.whole(x0)
     try:
-        jax.eval_shape(lambda x: dataclasses.replace(problem, _args=fixed).loss_near(x)(x), x0)
+        oracle.value_fn(oracle.init(x0), params, *fixed)(params)
     except Exception as error:
         return not _needs_concrete_value(error)
     return True

@@ -12,6 +12,7 @@ import optax
 from adagb2_jax.box import Box
 from adagb2_jax.box.region import join_entries
 from adagb2_jax.drivers import arguments, optimizers, start
+from adagb2_jax.drivers.compilation import compiled
 from adagb2_jax.drivers.forward_mode import in_forward_mode
 from adagb2_jax.drivers.scaling import given_scale
 from adagb2_jax.drivers.second_order import Hessian, SecondOrder, Traits
@@ -162,18 +163,26 @@ class Problem:
 
     @property
     def _users_oracle(self) -> Oracle:
-        has_aux, is_forward_only = self.code.has_aux, self.traits.is_forward_only
-        if not (has_aux or is_forward_only or self._carried):
-            return self.code.oracle
+        oracle, is_forward_only = self.code.oracle, self.traits.is_forward_only
+        if isinstance(oracle, Function):
+            num_keys, bare = int(oracle.takes_key), self._bare
+            oracle = Function(lambda x, *rest: _call(bare, x, rest[:num_keys]), oracle.takes_key)
+        elif self._carried:
+            oracle = with_loss(oracle, lambda loss: lambda x, *rest: loss(self.whole(x), *rest))
+        return with_loss(oracle, in_forward_mode) if is_forward_only else oracle
 
-        def adapt(loss: Callable[..., Any]) -> Callable[..., Any]:
-            def of_variables(params: Tree, *rest: Any) -> Any:
-                outputs = loss(self.whole(params), *rest)
-                return as_pair(outputs)[0] if has_aux else outputs
+    @property
+    def _bare(self) -> "Problem":
+        """Without anything that the user's function does not depend on."""
+        nowhere = Box(None, None)
+        return Problem(nowhere, None, self.static, self._args, self._carried, nowhere)
 
-            return in_forward_mode(of_variables) if is_forward_only else of_variables
 
-        return with_loss(self.code.oracle, adapt)
+@compiled
+def _call(problem: Problem, params: Tree, keys: tuple[jax.Array, ...]) -> Any:
+    """A plain function. It is traced once for all of its uses, and so is each derivative."""
+    outputs = problem.code.oracle.fun(problem.whole(params), *keys, *problem.args)  # type: ignore[attr-defined]
+    return as_pair(outputs)[0] if problem.code.has_aux else outputs
 
 
 def as_pair(outputs: Any) -> tuple[Any, Any]:

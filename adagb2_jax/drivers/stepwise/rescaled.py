@@ -49,13 +49,13 @@ class Rescaled:
     def restart(self, params: Tree, grads: Tree, scale: Tree) -> RescaledState:
         """A fresh state, for about this scale."""
 
-        def exact(s: jax.Array, width: jax.Array, x: jax.Array) -> jax.Array:
+        def exact(s: jax.Array, x: jax.Array) -> jax.Array:
             # Half precision has no range to spare.
             is_scalable = x.dtype == s.dtype
-            return scaling.power_of_two(jnp.minimum(s, width)) if is_scalable else jnp.ones_like(s)
+            return scaling.power_of_two(s) if is_scalable else jnp.ones_like(s)
 
         scale = scaling.prefer_given(self.problem.scale, scale)
-        scale = jax.tree.map(exact, scale, scaling.widths(self.problem.box, params), params)
+        scale = jax.tree.map(exact, scale, params)
         slopes = jax.tree.map(
             lambda g, s, d: jnp.where(jnp.isfinite(g) & (d != 0), g * s, 0),
             trees.widen(grads),

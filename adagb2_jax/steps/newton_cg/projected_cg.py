@@ -6,7 +6,8 @@ stretched to the expected length and projected, so that one product can move any
 onto their limits, and the next direction stays conjugate to the projected one. Restarting at each
 change of face instead takes several times the products when many bounds are barely active.
 
-CG ends where it reaches the inner radius, to which negative curvature always leads it.
+CG ends where it reaches the inner radius, to which negative curvature always leads it; or else the
+radius is one more limit, along which it goes on.
 """
 
 import functools
@@ -58,6 +59,7 @@ def solve(
     radius: jax.Array,
     precondition: Callable[[Tree], Tree],
     wants_more: Callable[[jax.Array, Work], jax.Array],
+    ends_at_radius: bool = True,
 ) -> tuple[Tree, Tree, Work]:
     """Lowers the model from `start_fraction` s^Q while `wants_more(residual norm, work)`.
 
@@ -67,6 +69,7 @@ def solve(
     limits = jax.tree.map(
         lambda end: jnp.clip(end, -radius.astype(end.dtype), radius.astype(end.dtype)), limits
     )
+    radius = radius if ends_at_radius else jnp.full_like(radius, jnp.inf)
     step = trees.scale(start_fraction, problem.cauchy_step)
     residual = trees.add_scaled(problem.gradient, start_fraction, problem.cauchy_product)
     start = _Iterate(

@@ -250,6 +250,7 @@ class _NewtonCg(Packable):
             radius,
             self._precondition(state, problem),
             wants_more,
+            ends_at_radius=not (self.is_wary and problem.products_are_free),
         )
         # CG can only lose ground on a product that is not symmetric, or not linear.
         start = trees.scale(fraction, (problem.cauchy_step, problem.cauchy_product))
