@@ -14,7 +14,7 @@ pytestmark = pytest.mark.core
 PINNED = pathlib.Path(__file__).parent / "fixtures" / "public_interface.txt"
 # The documented members of the classes that users receive or implement.
 MEMBERS = {
-    "Result": "message",
+    "Result": "message aux fallback",
     "Fit": "covariance standard_errors",
     "Runs": "mean quantile",
     "Status": "message",
