@@ -66,8 +66,25 @@ def _as_array(leaf: Any) -> Any:
     return array if array.dtype.kind in "biufc" else leaf
 
 
+@jax.tree_util.register_pytree_node_class
+class _Columns(dict[Any, Any]):
+    """A table's numeric columns, by key or as attributes."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(f"A traced table has only its numeric columns, and no {name!r}.")
+        return self[name]
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        return tuple(self.values()), tuple(self)
+
+    @classmethod
+    def tree_unflatten(cls, names: tuple[Any, ...], columns: tuple[Any, ...]) -> "_Columns":
+        return cls(zip(names, columns, strict=True))
+
+
 def _as_columns(leaf: Any) -> Any:
     if not _is_table(leaf):
         return _as_array(leaf)
     columns = {name: _as_array(leaf[name]) for name in leaf.columns}
-    return {name: column for name, column in columns.items() if is_array(column)}
+    return _Columns((name, column) for name, column in columns.items() if is_array(column))

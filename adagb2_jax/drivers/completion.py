@@ -11,7 +11,7 @@ from adagb2_jax.drivers.compilation import compiled
 from adagb2_jax.drivers.problem import Problem, as_pair
 from adagb2_jax.drivers.result import ExtendedResult, Result
 from adagb2_jax.drivers.second_order import fallback
-from adagb2_jax.oracles.protocol import as_key, wrap_key
+from adagb2_jax.oracles.protocol import wrap_key
 from adagb2_jax.vectors.trees import Tree
 
 
@@ -25,7 +25,7 @@ def completed(
 ) -> Result:
     """`result` as the user gets it. It is a plain named tuple unless there is more to hold."""
     if problem.code.has_aux:
-        key_data = None if key is None else jax.random.key_data(as_key(key))
+        key_data = None if key is None else jax.random.key_data(key)
         aux, count = _auxiliary(problem, result.x, key_data, result.num_evaluations)
         extras["aux"] = jax.tree.map(_Label.opened, aux, is_leaf=lambda v: isinstance(v, _Label))
         result = result._replace(num_evaluations=count)

@@ -1,6 +1,7 @@
 """Traces a loss before it is solved: what it costs, which derivatives it has, and why it fails."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 import optax
 
 from adagb2_jax.curvature import _autodiff
-from adagb2_jax.drivers import arguments, forward_mode
+from adagb2_jax.drivers import arguments, forward_mode, stepwise
 from adagb2_jax.drivers.compilation import compiled
 from adagb2_jax.drivers.problem import Problem
 from adagb2_jax.drivers.second_order import Traits
@@ -21,6 +22,8 @@ from adagb2_jax.vectors.trees import Tree
 # A loss without any of these has every derivative, and need not be tried.
 _OPAQUE = "while", "pure_callback", "io_callback", "ffi_call", "pallas_call"
 _OBSTACLES = *_OPAQUE, "custom_vjp_call"
+
+_SERIALS = itertools.count()
 
 _NOT_JAX = (
     "The function gives a traced value to code that needs a concrete one; the error above shows "
@@ -51,19 +54,22 @@ def examined(pose: Callable[[Any], Problem], args: Any, x0: Tree) -> Problem:
     problems = list(map(pose, arguments.readings(args)))
     if len(problems) > 1:  # A reading that has failed would be traced again at each call.
         problems.sort(key=lambda problem: "is_accepted" not in problem.static.memo)
+    errors = []
     for problem in problems:
         try:
             traits = _examine(problem, x0)
-            break
-        except Exception:
-            if problem is problems[-1]:
-                raise
-    problem.static.memo["is_accepted"] = True
-    return dataclasses.replace(problem, traits=traits)
+        except Exception as error:
+            errors.append(error)
+        else:
+            problem.static.memo["is_accepted"] = True
+            return dataclasses.replace(problem, traits=traits)
+    # What is wrong with the loss, and not with a reading that it did not mean.
+    raise next((e for e in errors if not _may_be_misreading(e)), errors[0])
 
 
 @compiled
 def _examine(problem: Problem, x0: Tree) -> Traits:
+    problem = dataclasses.replace(problem, traits=Traits(next(_SERIALS)))
     try:
         traced = jax.make_jaxpr(lambda problem, x: problem.loss_near(x)(x))(problem, x0)
     except (TypeError, IndexError) as error:
@@ -72,19 +78,22 @@ def _examine(problem: Problem, x0: Tree) -> Traits:
         raise TypeError(
             _NUMBER_IN_ARGS if _takes_fixed_integers(problem, x0) else _NOT_JAX
         ) from error
-    traits = Traits(
-        entries=_entries(traced.jaxpr) if isinstance(problem.code.oracle, Function) else math.inf,
-        closes_over_tracers=not all(map(is_concrete, traced.consts)),
-    )
-    if not _autodiff.uses_primitive(traced.jaxpr, *_OBSTACLES):
-        return traits
-    traits = dataclasses.replace(traits, is_forward_only=_is_forward_only(problem, x0))
-    problem = dataclasses.replace(problem, traits=traits)
-    return dataclasses.replace(
-        traits,
-        hessian_mode=_hessian_mode(jax.grad(problem.loss_near(x0)), x0),
-        jacobian_mode=problem.second_order.jacobian_mode(problem, x0),
-    )
+    if _autodiff.uses_primitive(traced.jaxpr, *_OBSTACLES):
+        problem = _with(problem, is_forward_only=_is_forward_only(problem, x0))
+        problem = _with(
+            problem,
+            hessian_mode=_hessian_mode(jax.grad(problem.loss_near(x0)), x0),
+            jacobian_mode=problem.second_order.jacobian_mode(problem, x0),
+        )
+    entries = _entries(traced.jaxpr) if isinstance(problem.code.oracle, Function) else math.inf
+    if problem.code.optimizer is not None or problem.code.preconditioner is not None:
+        traced = jax.make_jaxpr(stepwise.one_step)(problem, x0)
+    closes_over_tracers = not all(map(is_concrete, traced.consts))
+    return _with(problem, entries=entries, closes_over_tracers=closes_over_tracers).traits
+
+
+def _with(problem: Problem, **traits: Any) -> Problem:
+    return dataclasses.replace(problem, traits=dataclasses.replace(problem.traits, **traits))
 
 
 def _is_forward_only(problem: Problem, x0: Tree) -> bool:
@@ -107,6 +116,11 @@ def _hessian_mode(gradient: Callable[[Tree], Tree], x0: Tree) -> str | None:
     if _autodiff.has_forward_derivative(gradient, x0):
         return "forward"
     return "reverse" if _autodiff.has_reverse_derivative(gradient, x0) else None
+
+
+def _may_be_misreading(error: Exception) -> bool:
+    words = "tracer", "traced", "jax does not support string indexing", "pandas"
+    return any(word in str(error).lower() for word in words)
 
 
 def _needs_concrete_value(error: Exception) -> bool:

@@ -15,7 +15,7 @@ from adagb2_jax.drivers.result import Result
 from adagb2_jax.drivers.solve import solve
 from adagb2_jax.drivers.stopping import Limits
 from adagb2_jax.drivers.watching import Watch
-from adagb2_jax.oracles.protocol import Oracle, as_oracle
+from adagb2_jax.oracles.protocol import Oracle, as_key, as_oracle
 from adagb2_jax.settings import check_callable
 
 # A dense Hessian takes a product for each variable. Beyond this many, CG needs fewer.
@@ -103,6 +103,7 @@ def minimize(
             "preconditioner and quasi_newton set up the default optimizer. For one of your own, "
             "use steps.newton_cg(preconditioner=...) and curvature.lbfgs() in it."
         )
+    key = None if key is None else as_key(key)
     oracle = as_oracle(fun, takes_key=key is not None)
     code = Code(oracle, optimizer, bool(has_aux), preconditioner, bool(quasi_newton))
     (x0, carried), watch = start.partition(x0), Watch(callback, progress)

@@ -164,7 +164,7 @@ class Problem:
     @property
     def _users_oracle(self) -> Oracle:
         oracle, is_forward_only = self.code.oracle, self.traits.is_forward_only
-        if isinstance(oracle, Function):
+        if isinstance(oracle, Function) and self.traits.serial is not None:
             num_keys, bare = int(oracle.takes_key), self._bare
             oracle = Function(lambda x, *rest: _call(bare, x, rest[:num_keys]), oracle.takes_key)
         elif self._carried:
@@ -175,7 +175,8 @@ class Problem:
     def _bare(self) -> "Problem":
         """Without anything that the user's function does not depend on."""
         nowhere = Box(None, None)
-        return Problem(nowhere, None, self.static, self._args, self._carried, nowhere)
+        bare = Problem(nowhere, None, self.static, self._args, self._carried, nowhere)
+        return dataclasses.replace(bare, traits=Traits(self.traits.serial))
 
 
 @compiled

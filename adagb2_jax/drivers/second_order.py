@@ -23,13 +23,16 @@ class Traits:
     """What tracing has shown of a loss.
 
     Attributes:
+        serial: tells this tracing from any other; None if there has been none.
         entries: those that one evaluation reads and writes; infinite if that is unknown.
-        closes_over_tracers: whether some transformation is at work on what the loss closes over.
+        closes_over_tracers: whether some transformation is at work on what the user's functions
+            close over.
         is_forward_only: whether its gradient must be put together from forward passes.
         hessian_mode: how that gradient can be differentiated; None if it cannot.
         jacobian_mode: how the Jacobian of a fit's residuals is to be had; None if it is not.
     """
 
+    serial: int | None = None
     entries: float = math.inf
     closes_over_tracers: bool = False
     is_forward_only: bool = False

@@ -14,7 +14,6 @@ from adagb2_jax.drivers.problem import Problem
 from adagb2_jax.drivers.result import Result
 from adagb2_jax.drivers.stopping import Limits
 from adagb2_jax.drivers.watching import Watch
-from adagb2_jax.oracles.protocol import as_key
 from adagb2_jax.vectors import closures, trees
 from adagb2_jax.vectors.checks import is_concrete
 from adagb2_jax.vectors.packing import Flattening
@@ -35,7 +34,7 @@ def solve(
     most_for_dense: int,
 ) -> Result:
     """`problem` is examined and not yet packed. The result's `x` holds the variables alone."""
-    key_data = np.zeros(2, np.uint32) if key is None else jax.random.key_data(as_key(key))
+    key_data = np.zeros(2, np.uint32) if key is None else jax.random.key_data(key)
     if _suits_dense(problem, x0, limits, most_for_dense):
         problem = problem.flattened(x0)
     elif problem.has_default_optimizer:

@@ -83,11 +83,7 @@ class Watch:
                     began = time.monotonic()
         except KeyboardInterrupt as interrupt:
             if latest is not None:
-                interrupt.result = shown(latest)  # type: ignore[attr-defined]
-                interrupt.add_note(
-                    f"The solve stopped at a loss of {float(latest.value):.6g}. Its result so far "
-                    "is this exception's .result; at a prompt, sys.last_value.result."
-                )
+                attach(interrupt, shown(latest), float(latest.value))
             raise
         assert latest is not None
         return latest
@@ -102,6 +98,14 @@ class Watch:
         return (isinstance(answer, bool) or getattr(answer, "dtype", None) == np.bool_) and bool(
             answer
         )
+
+
+def attach(interrupt: KeyboardInterrupt, result: Any, loss: float) -> None:
+    interrupt.result = result  # type: ignore[attr-defined]
+    interrupt.add_note(
+        f"The solve stopped at a loss of {loss:.6g}. Its result so far is this exception's "
+        ".result; at a prompt, sys.last_value.result."
+    )
 
 
 def is_over(result: Result) -> bool:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -181,25 +181,39 @@ class Lbfgsb:
         return curve
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Minimize:
-    """`ab.minimize` with its defaults. Each point of its curve is a run with a larger budget."""
+    """`ab.minimize`, untuned. Its time includes the inspection that ends it.
+
+    Attributes:
+        options: further keywords for it.
+        better_start: `better_start(data)` replaces the application's start, and is timed too.
+    """
 
     tol: float
     settings: Sequence[Setting]
-    name: str = "ADAGB2, minimize"
+    name: str = "minimize"
+    options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    better_start: Callable[[Any], Any] | None = None
 
     def run(self, application: Application, setting: Setting, seed: int) -> Curve:
         x0, data = application.instance(seed)
-        box = {"lower": application.lower, "upper": application.upper}
-        solve = functools.partial(
-            ab.minimize, application.loss, x0, args=(data,), tol=self.tol, **box
-        )
-        jax.block_until_ready(solve(max_evaluations=1))
-        curve = Curve(application, data)
-        for budget in np.geomspace(10, setting.steps, 14).round().astype(int).tolist():
-            began = time.perf_counter()
-            result = jax.block_until_ready(solve(max_evaluations=budget))
-            if curve.record(result.x, time.perf_counter() - began, int(result.num_evaluations)):
-                break
+        options = {"lower": application.lower, "upper": application.upper, **self.options}
+
+        curve, began = Curve(application, data), 0.0
+
+        def solve(**more: Any) -> None:
+            start = x0 if self.better_start is None else self.better_start(data)
+            ab.minimize(application.loss, start, args=(data,), tol=self.tol, **options, **more)
+
+        def record(result: ab.Result) -> bool:
+            nonlocal began
+            seconds = time.perf_counter() - began
+            is_over = curve.record(result.x, seconds, int(result.num_evaluations))
+            began = time.perf_counter() - seconds
+            return is_over
+
+        solve(max_evaluations=1, callback=lambda _: None)
+        began = time.perf_counter()
+        solve(max_evaluations=setting.steps, callback=record)
         return curve

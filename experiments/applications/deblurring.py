@@ -19,6 +19,7 @@ from experiments.applications import race
 from experiments.applications.contenders import Application, Minimize, Setting
 
 BLUR_WIDTH, NOISE, OBSERVED_SHARE, SMOOTHING = 2.0, 0.002, 0.5, 1e-4
+LEAST_CURVATURE = 0.03
 
 
 def sky(side: int) -> np.ndarray:
@@ -46,6 +47,20 @@ def misfit(image: jax.Array, data: dict[str, jax.Array]) -> jax.Array:
     return (jnp.sum(residual**2) + SMOOTHING * roughness) / 2
 
 
+def sharpen(_: jax.Array, image: jax.Array) -> jax.Array:
+    """The preconditioner: the Hessian's inverse by cosine transforms, as if all pixels were free.
+
+    They are not, and a small patch of free ones is far stiffer than a fine ripple over the whole
+    image. So the curvature of those ripples is raised.
+    """
+    angles = np.pi * np.arange(len(image)) / len(image)
+    cosines = np.cos(np.outer(angles, np.arange(len(image)) + 0.5))
+    cosines = (cosines / np.linalg.norm(cosines, axis=1, keepdims=True)).astype(np.float32)
+    passed = np.exp(-((BLUR_WIDTH * angles) ** 2))
+    curvature = (OBSERVED_SHARE * np.outer(passed, passed) + LEAST_CURVATURE).astype(np.float32)
+    return cosines.T @ (cosines @ image.astype(np.float32) @ cosines.T / curvature) @ cosines
+
+
 def main(argv: list[str] | None = None) -> None:
     parser = reporting.parser(__doc__, "applications")
     parser.add_argument("--side", type=int, default=128, help="pixels a side; up to 872")
@@ -56,7 +71,7 @@ def main(argv: list[str] | None = None) -> None:
     start, data = jnp.zeros(truth.shape), measure(truth, race.SEEDS[0])
 
     tol = 1e-7
-    result = ab.minimize(misfit, start, lower=0.0, args=(data,), tol=tol)
+    result = ab.minimize(misfit, start, lower=0.0, args=(data,), tol=tol, preconditioner=sharpen)
     print(f"{result.message} {result.num_steps} steps, {result.num_evaluations} evaluations.")
 
     figure, panels = reporting.new_figure(columns=2, rows=2)
@@ -87,8 +102,11 @@ def main(argv: list[str] | None = None) -> None:
             race.grid(8000, [0.3, 0.1, 1.0]),
             3000,
         )
-        ours = Minimize(tol, [Setting(5000)])
-        race.race(application, [ours, *contenders], panels[3], options.output / "deblurring.csv")
+        ours = [
+            Minimize(tol, [Setting(5000)], "minimize, preconditioned", {"preconditioner": sharpen}),
+            Minimize(tol, [Setting(5000)]),
+        ]
+        race.race(application, [*ours, *contenders], panels[3], options.output / "deblurring.csv")
     reporting.save_figure(figure, options.output / "deblurring.png")
 
 

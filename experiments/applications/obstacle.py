@@ -10,15 +10,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 import adagb2_jax as ab
 from experiments import reporting
 from experiments.applications import race
-from experiments.applications.contenders import Application, Minimize, Setting
+from experiments.applications.contenders import Application, Lbfgsb, Minimize, Optax, Setting
 
-SCENARIOS, MODES = 16, 4
+SCENARIOS, MODES, COARSEST, TOL = 16, 4, 64, 1e-6
 
 
+@functools.cache
 def obstacle(side: int) -> np.ndarray:
     x, y = np.meshgrid(*2 * [np.linspace(0, 1, side + 2)[1:-1]])
     hills = [(0.3, 0.35, 0.15), (0.7, 0.65, 0.08)]
@@ -45,6 +47,54 @@ def energy(u: jax.Array, data: dict[str, jax.Array]) -> jax.Array:
     return (jnp.sum(area) - jnp.sum(data["load"] * u[None])) / len(area)
 
 
+def poisson_solve(_: jax.Array, force: jax.Array, *args: Any) -> jax.Array:
+    """The preconditioner: the inverse Laplacian by sine transforms, weighted by the stiffness."""
+    angles = np.pi * np.arange(1, len(force) + 1) / (len(force) + 1)
+    sines = np.sin(np.outer(np.arange(1, len(force) + 1), angles)).astype(np.float32)
+    squares = (1 - np.cos(angles)).astype(np.float32)
+    weights = jax.lax.rsqrt(jnp.mean(args[0]["stiffness"], axis=0)[1:, 1:])
+    # Single precision is enough for it, and takes half the time.
+    waves = sines @ (weights * force).astype(np.float32) @ sines
+    return (
+        2
+        * weights
+        * (sines @ (waves / np.add.outer(squares, squares)) @ sines)
+        / (len(force) + 1) ** 4
+    )
+
+
+def solve(data: dict[str, jax.Array]) -> ab.Result:
+    side = data["load"].shape[-1]
+    return ab.minimize(
+        energy,
+        from_coarser_grid(data),
+        lower=obstacle(side),
+        args=(data,),
+        tol=TOL * side,
+        preconditioner=poisson_solve,
+    )
+
+
+def from_coarser_grid(data: dict[str, jax.Array]) -> jax.Array:
+    """A start whose contact region is nearly right. Each step can shrink that by one point only."""
+    side = data["load"].shape[-1]
+    if side <= COARSEST:
+        return jnp.maximum(obstacle(side), 0)
+    coarse = {name: resampled(field, field.shape[-1] - side // 2) for name, field in data.items()}
+    return resampled(jnp.pad(solve(coarse).x, 1), side + 2)[1:-1, 1:-1]
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def resampled(field: jax.Array, points: int) -> jax.Array:
+    """Linear interpolation in the last two axes, from edge to edge."""
+    places = np.linspace(0, field.shape[-1] - 1, points)
+    below = np.minimum(places.astype(int), field.shape[-1] - 2)
+    for _ in range(2):
+        share = jnp.broadcast_to(places - below, (*field.shape[:-1], points))
+        field = ((1 - share) * field[..., below] + share * field[..., below + 1]).swapaxes(-1, -2)
+    return field
+
+
 def main(argv: list[str] | None = None) -> None:
     parser = reporting.parser(__doc__, "applications")
     parser.add_argument("--side", type=int, default=100, help="grid points a side; up to 1000")
@@ -58,8 +108,7 @@ def main(argv: list[str] | None = None) -> None:
         """The root mean square of the force that the obstacle does not balance."""
         return ab.criticality(u, jax.grad(energy)(u, data), floor) / side
 
-    tol = 1e-6
-    result = ab.minimize(energy, start, lower=floor, args=(data,), tol=tol * side)
+    result = solve(data)
     print(f"{result.message} {result.num_steps} steps, {result.num_evaluations} evaluations.")
 
     figure, panels = reporting.new_figure(columns=1 if options.no_race else 2)
@@ -75,17 +124,28 @@ def main(argv: list[str] | None = None) -> None:
             upper=None,
             error_name="criticality",
             error=criticality,
-            target=tol,
+            target=TOL,
             quality_name="energy",
             quality=lambda u, data: energy(u, data) / (side + 1) ** 2,
         )
-        contenders = race.peers(
-            race.grid_with_horizons(8000, [3e-3, 1e-2, 1e-3, 3e-2, 3e-4]),
-            race.grid(4000, [1e-4, 1e-3, 1e-2]),
-            3000,
-        )
-        ours = Minimize(tol * side, [Setting(5000)])
-        race.race(application, [ours, *contenders], panels[1], options.output / "obstacle.csv")
+        # Adam's best rate falls, and its best horizon grows, about as the side.
+        steps, rates = 10 * side, np.array([3.0, 1.0, 10.0, 30.0]) / side
+        adam = [Setting(round(steps * m), rate, True) for m in (1, 0.7, 1.5) for rate in rates]
+        budget, poisson = [Setting(20 * side)], {"preconditioner": poisson_solve}
+        contenders: list[race.Contender] = [
+            Minimize(
+                TOL * side,
+                budget,
+                "minimize, preconditioned, coarse start",
+                poisson,
+                from_coarser_grid,
+            ),
+            Minimize(TOL * side, budget, "minimize, preconditioned", poisson),
+            Minimize(TOL * side, budget),
+            Optax(race.ADAM, optax.adam, adam, projected=True),
+            Lbfgsb(budget),
+        ]
+        race.race(application, contenders, panels[1], options.output / "obstacle.csv")
     reporting.save_figure(figure, options.output / "obstacle.png")
 
 

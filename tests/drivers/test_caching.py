@@ -137,3 +137,14 @@ def test_a_dropped_loss_frees_its_data(solve):
     for _ in range(3):  # Each round frees what the last one's callbacks let go of.
         gc.collect()
     assert data() is None
+
+
+def test_new_bounds_trace_again_as_new_arguments_do_in_jit():
+    target = [1.0]
+
+    def loss(x):
+        return (x - target[0]) ** 2
+
+    jax.eval_shape(lambda: ab.minimize(loss, 0.0))
+    target[0] = 5.0
+    assert ab.minimize(loss, 0.0, lower=-10.0).x == pytest.approx(5)

@@ -168,3 +168,22 @@ def test_no_step_is_stored_for_the_way_back():
         return sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(pull_back, 2.0)))
 
     assert 0 < stored(10) == stored(10**6) < 100
+
+
+def test_a_line_against_years_in_float32():
+    years = np.linspace(2010, 2020, 21, dtype=np.float32)
+
+    def slope(y):
+        return ab.least_squares(lambda p, y: p[0] + p[1] * years - y, [1, 1], args=(y,)).x[1]
+
+    centred = years - years.mean()
+    found = jax.grad(slope)(jnp.sin(years) + centred)
+    np.testing.assert_allclose(found, centred / np.sum(centred**2), atol=1e-4)
+
+
+def test_a_tiny_solution_and_an_infinite_slope_at_a_bound_do_no_harm():
+    def loss(x, a):
+        return jnp.sum((x - a * jnp.array([1e-7, 1, -1])) ** 2) + a * jnp.sqrt(x[2])
+
+    slopes = jax.jacrev(lambda a: ab.minimize(loss, [1, 1, 1], lower=0, args=(a,)).x)(2.0)
+    np.testing.assert_allclose(slopes, [1e-7, 1, 0], rtol=1e-4)

@@ -163,7 +163,7 @@ def test_integers_still_vary_beside_leaves_that_do_not():
     ("solve", "residuals", "select"),
     [
         (minimize_squares, lambda p, t, y: p * jnp.exp(t) - y, lambda f: (f.t, f.y)),
-        (ab.least_squares, lambda p, f: p * jnp.exp(f["t"]) - f["y"], lambda f: (f,)),
+        (ab.least_squares, lambda p, f: p * jnp.exp(f["t"]) - f.y, lambda f: (f,)),
         # These mean pandas' own methods, and its deviation is not NumPy's.
         (ab.least_squares, lambda p, t: p - 3 * t.std(), lambda f: (f.t,)),
     ],

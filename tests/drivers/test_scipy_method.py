@@ -81,12 +81,13 @@ def test_both_forms_of_callback():
 @pytest.mark.parametrize("error", [ZeroDivisionError, KeyboardInterrupt])
 def test_an_error_in_the_function_comes_out_as_it_is(error):
     def fun(x):
-        if rosen(x) < 10:
+        if rosen(x) < 3:
             raise error
         return rosen(x)
 
-    with pytest.raises(error):
+    with pytest.raises(error) as caught:
         minimize(fun, START)
+    assert error is ZeroDivisionError or 3 <= caught.value.result.fun < rosen(START)
 
 
 def test_the_function_may_use_jax_and_solve_again():
@@ -119,3 +120,28 @@ def test_what_it_cannot_do_is_said():
         minimize(rosen, START, jac=lambda x: x[:2])
     with pytest.warns(scipy.optimize.OptimizeWarning, match="maxcor"):
         minimize(rosen, START, options={"maxcor": 3, "maxiter": 1})
+
+
+NOISE = np.random.default_rng(0)
+
+
+@pytest.mark.parametrize(
+    ("fun", "start", "solution"),
+    [
+        (lambda x: (x - 1) ** 2 + 1000, 0, 1),
+        (lambda x: x / 1e-3 - np.log(x), 100, 1e-3),
+        (lambda x: -1 / (1 + (x - 1e5) ** 2) + (x - 1e5) ** 3 / 100, 1e5 + 0.5, 1e5),
+        (lambda x: np.log(x / 5e-9) ** 2, 1e-9, 5e-9),
+        (lambda x: np.cosh(x - 3) + 1e-11 * NOISE.normal(), 1, 3),
+    ],
+    ids=["a tiny start", "a large start", "an offset", "farads", "noise"],
+)
+def test_differences_find_their_own_steps(fun, start, solution):
+    def loss(x):
+        return fun(x[0]) + np.sum((x[1:] - 2) ** 2)
+
+    result = minimize(loss, [start, 1, 1], bounds=[(1e-10, None)] * 3, options={"maxiter": np.inf})
+    is_noisy = fun(1) != fun(1)
+    assert result.success or is_noisy
+    assert abs(result.x[0] - solution) < 1e-4 * min(solution, 1)
+    assert result.nfev < 5000

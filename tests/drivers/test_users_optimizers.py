@@ -82,7 +82,9 @@ def test_a_ready_made_multi_steps_is_taken():
 
 def test_a_traced_negative_rate_is_reported_as_invalid():
     def status(rate):
-        return ab.minimize(jnp.cosh, 1.0, optimizer=functools.partial(ab.adagb2, rate)).status
+        return ab.minimize(
+            jnp.cosh, 1.0, optimizer=functools.partial(ab.adagb2, rate), max_evaluations=10**9
+        ).status
 
     statuses = jax.vmap(status)(jnp.array([0.5, -0.5]))
     assert statuses.tolist() == [ab.Status.CONVERGED, ab.Status.INVALID_BOUNDS]

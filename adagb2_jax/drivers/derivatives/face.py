@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from adagb2_jax.box import Box
 from adagb2_jax.curvature._autodiff import as_operator
-from adagb2_jax.drivers import scaling
+from adagb2_jax.drivers import scaling, stopping
 from adagb2_jax.drivers.derivatives.system import Linear, System
 from adagb2_jax.vectors import trees
 from adagb2_jax.vectors.scatter import scatter
@@ -31,6 +31,8 @@ class Face:
         is_regular: whether no bound is degenerate, and the Hessian on the free entries is clearly
             positive definite.
         invert: applies that Hessian's inverse, and gives NaN if it fails.
+        inward: a hair's step off each bound at which the slope is infinite, as that of sqrt at 0.
+            Reverse mode would multiply that slope by 0.
     """
 
     on_lower: Tree
@@ -38,6 +40,7 @@ class Face:
     is_free: Tree
     is_regular: jax.Array
     invert: Linear
+    inward: Tree
 
     @classmethod
     def at(cls, expand: Expansion, x: Tree, start: Tree, box: Box) -> "Face":
@@ -46,7 +49,8 @@ class Face:
         greatest = jax.tree.map(jnp.maximum, *map(scaling.magnitudes, (x, box.project(start))))
         sizes = scaling.sizes(box, x, greatest, jax.tree.map(lambda _: None, x))
         is_movable = jax.tree.map(lambda width: width > 0, scaling.widths(box, x))
-        system = System.of(_product(linear, x), sizes, is_movable)
+        product = _product(linear, x)
+        system = System.of(product, sizes, is_movable)
 
         # A bound holds an entry that its own Newton step would take to it.
         def holds(room: jax.Array, push: jax.Array, k: jax.Array) -> jax.Array:
@@ -61,24 +65,31 @@ class Face:
 
         # Where rounding decides whether a bound holds, the two sides have different derivatives.
         blur = _ULPS * trees.resolution(x)
+        jitter = product(trees.scale(blur, trees.multiply(trees.widen(x), scatter(x, 1))))
 
-        def is_degenerate(a: Any, b: Any, g: Any, k: Any, size: Any, movable: Any) -> jax.Array:
-            is_level = jnp.abs(g) <= blur * size * k * k
-            return movable & (jnp.minimum(a, b) <= blur * size) & is_level & (k < jnp.inf)
+        def is_degenerate(a: Any, b: Any, g: Any, k: Any, jitter: Any, movable: Any) -> jax.Array:
+            room, push = jnp.minimum(a, b), jnp.where(a < b, g, -g)
+            is_tied = jnp.abs(room * k * k - push) <= jnp.abs(jitter) + blur * jnp.abs(push)
+            return movable & is_tied & jnp.isfinite(room + k + g + jitter)
 
-        rows = down, up, gradient, system.stiffness, sizes, is_movable
+        rows = down, up, gradient, system.stiffness, jitter, is_movable
         is_strict = ~trees.some(jax.tree.map(is_degenerate, *rows))
 
         # A Hessian that is singular at the exact solution is not quite so at x. But its inverse
         # then no longer fits after the Newton step that remains.
-        probe = on_free(is_free, scatter(x, 0))
-        answer = invert(jax.tree.map(lambda p, u: jnp.where(u > 0, p / u, 0), probe, unit))
+        probe = jax.tree.map(lambda p, u: jnp.where(u > 0, p / u, 0), scatter(x, 0), unit)
+        answer = invert(probe)
         further = box.move(x, trees.scale(-1, invert(on_free(is_free, gradient))))
-        image = on_free(is_free, trees.multiply(unit, _product(expand(further)[2], x)(answer)))
-        misfit = trees.largest(trees.add_scaled(image, -1, probe))
-        growth = trees.largest(jax.tree.map(lambda a, u: jnp.where(a == 0, 0, a / u), answer, unit))
-        is_definite = misfit + blur * growth <= _MOST_DOUBT
-        return cls(on_lower, on_upper, is_free, is_strict & is_definite, invert)
+        again = invert(on_free(is_free, _product(expand(further)[2], x)(answer)))
+        doubt = stopping.relative_length(trees.add_scaled(again, -1, answer), unit)
+        is_definite = doubt <= _MOST_DOUBT * stopping.relative_length(answer, unit)
+
+        def way_in(x: Any, g: Any, size: Any) -> jax.Array:
+            distance = blur * jnp.maximum(jnp.abs(x), blur * size)
+            return jnp.where(jnp.isinf(g), jnp.sign(g) * distance, 0)
+
+        inward = jax.tree.map(way_in, trees.widen(x), gradient, scaling.or_else(sizes, 1))
+        return cls(on_lower, on_upper, is_free, is_strict & is_definite, invert, inward)
 
     def solve(self, linear: Linear, x: Tree, vector: Tree) -> Tree:
         """H^-1 `vector` on the free entries. Its derivatives are those of `linear`'s H."""

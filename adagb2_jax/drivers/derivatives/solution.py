@@ -88,19 +88,20 @@ def _rule(loss: Loss, mode: str, primals: tuple[Any, ...], tangents: tuple[Any, 
     fixed_theta, fixed_box, found = jax.lax.stop_gradient((theta, box, found))
     face = Face.at(functools.partial(hessian, fixed_theta), found.x, found.start, fixed_box)
 
+    inside = trees.add(x, trees.cast_like(face.inward, x))
     places, d_held = closures.perturbed(d_theta), _move_of_bounds(face, x, d_box)
 
     def evaluate(moving: list[Any], moved_x: Tree) -> tuple[jax.Array, Tree]:
-        at = x if moved_x is None else moved_x
+        at = inside if moved_x is None else moved_x
         return jax.value_and_grad(loss, 1)(closures.replaced(theta, places, moving), at)
 
     _, (d_value, d_gradient) = jax.jvp(
         evaluate,
-        ([theta[i] for i in places], None if d_held is None else x),
+        ([theta[i] for i in places], None if d_held is None else inside),
         ([d_theta[i] for i in places], d_held),
     )
     pull = on_free(face.is_free, trees.scale(-1, trees.widen(d_gradient)))
-    d_x = trees.cast_like(face.solve(hessian(theta, x)[2], x, pull), x)
+    d_x = trees.cast_like(face.solve(hessian(theta, inside)[2], x, pull), x)
     d_x = d_x if d_held is None else trees.add(d_x, d_held)
 
     leaves = jax.tree.leaves(tangents[1:])

@@ -12,11 +12,12 @@ from adagb2_jax.drivers import scaling
 from adagb2_jax.steps.dense.elimination import Factors, add_to_diagonal, diagonal
 from adagb2_jax.steps.newton_cg import projected_cg
 from adagb2_jax.steps.subproblem import Subproblem, Work
-from adagb2_jax.vectors import trees
+from adagb2_jax.vectors import control, trees
 from adagb2_jax.vectors.packing import Flattening
 from adagb2_jax.vectors.trees import Tree
 
 _MOST_FOR_DENSE, _PRODUCTS_A_VARIABLE, _MOST_PRODUCTS = 64, 20, 100_000
+_MOST_ERROR = 0.01
 
 Linear = Callable[[Tree], Tree]
 
@@ -62,9 +63,32 @@ def _dense(product: Linear, sizes: Tree) -> System:
         inner = jnp.where(free[:, None] & free[None, :], balanced, 0)
         factors = Factors.of(add_to_diagonal(inner, (~free).astype(dtype)))
         unit = jnp.where(jnp.all(factors.pivots > 0), jnp.where(free, scale / roots, 0), jnp.nan)
-        return lambda vector: shaped(unit * factors.solve(unit * flat(vector)))
+
+        def balanced_product(vector: jax.Array) -> jax.Array:
+            return jnp.where(free, unit * flat(product(shaped(unit * vector))), 0)
+
+        return lambda b: shaped(unit * _refined(factors.solve, balanced_product, unit * flat(b)))
 
     return System(shaped(roots / scale), shaped(scale / roots), inverse_on)
+
+
+def _refined(solve: Linear, product: Linear, vector: jax.Array) -> jax.Array:
+    """The matrix of a fit has lost twice the digits that its products have. These win them back."""
+    eps = trees.resolution(vector)
+
+    def correct(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        answer, change, _ = carry
+        correction = solve(vector - product(answer))
+        return answer + correction, trees.largest(correction), change
+
+    def gains(carry: tuple[jax.Array, ...]) -> jax.Array:
+        answer, change, last_change = carry
+        return (change > eps**0.75 * trees.largest(answer)) & (change < last_change / 2)
+
+    first = solve(vector)
+    start: tuple[jax.Array, ...] = first, trees.largest(first), jnp.full((), jnp.inf, first.dtype)
+    answer, change, _ = control.while_loop(gains, correct, start, first)
+    return jnp.where(change <= _MOST_ERROR * trees.largest(answer), answer, jnp.nan)
 
 
 def _matrix_free(product: Linear, sizes: Tree, is_movable: Tree) -> System:

@@ -10,9 +10,16 @@ import numpy as np
 
 from adagb2_jax.drivers.minimize import minimize
 from adagb2_jax.drivers.result import Result
+from adagb2_jax.drivers.scipy_bridge.differences import Differences
 from adagb2_jax.drivers.scipy_bridge.objective import Objective
 from adagb2_jax.drivers.scipy_bridge.tunnel import Tunnel, loss_with_gradient, loss_with_hessian
 from adagb2_jax.drivers.status import Status
+from adagb2_jax.drivers.watching import attach
+
+_MESSAGES = {
+    Status.MAX_STEPS: "The steps ran out before the solve had converged. Raise maxiter.",
+    Status.MAX_EVALUATIONS: "The evaluations ran out before the solve had converged. Raise maxfun.",
+}
 
 
 def scipy_method(
@@ -28,6 +35,7 @@ def scipy_method(
     callback: Callable[..., Any] | None = None,
     tol: float | None = None,
     maxiter: int | None = None,
+    maxfun: int | None = None,
     disp: bool = False,
     **unknown: Any,
 ) -> Any:
@@ -50,6 +58,7 @@ def scipy_method(
             `StopIteration`.
         tol: as for `minimize`.
         maxiter: the most steps.
+        maxfun: the most gradients and Hessian products.
         disp: show a progress bar.
         **unknown: other options, which are ignored with a warning.
 
@@ -61,16 +70,21 @@ def scipy_method(
     if constraints:
         raise ValueError("scipy_method takes bounds, but no constraints. For those, use SLSQP.")
     if names := [name for name, value in unknown.items() if value is not None]:
-        message = f"scipy_method ignores the options {names}. It takes tol, maxiter and disp."
+        message = f"scipy_method ignores the options {names}. It takes tol, maxiter, maxfun, disp."
         warnings.warn(message, scipy.optimize.OptimizeWarning, stacklevel=3)
     x0 = np.array(x0, float).ravel()
     lower, upper = _sides(bounds, x0.size)
-    sizes = np.where((start := np.clip(x0, lower, upper)) == 0, 1, np.abs(start))
-    objective = Objective(fun, args, jac, hess, hessp, lower, upper, sizes)
-    tunnel = Tunnel(objective)
+    objective = Objective(fun, args, jac, hess, hessp, Differences.from_start(x0, lower, upper))
+    tunnel, latest = Tunnel(objective), None
+    budgets: dict[str, Any] = {
+        name: int(np.clip(most, 1, 2**31 - 1))
+        for name, most in (("max_steps", maxiter), ("max_evaluations", maxfun))
+        if most is not None
+    }
 
     def after_step(result: Result) -> bool:
-        result = jax.device_get(result)
+        nonlocal latest
+        latest = result = jax.device_get(result)
         return tunnel.ask(lambda: _says_stop(callback, result), if_abandoned=True)
 
     def solve() -> Result:
@@ -83,17 +97,22 @@ def scipy_method(
             tol=tol,
             callback=after_step,
             progress=disp,
-            **({} if maxiter is None else {"max_steps": max(int(maxiter), 1)}),  # type: ignore[arg-type]
+            **budgets,
         )
         return jax.device_get(result)
 
-    result = tunnel.serve(solve)
+    try:
+        result = tunnel.serve(solve)
+    except KeyboardInterrupt as interrupt:
+        if latest is not None:
+            attach(interrupt, _in_scipys_terms(latest), float(latest.value))
+        raise
     found = _in_scipys_terms(result)
     found.update(
         jac=objective.value_and_gradient(found.x)[1:],
         success=bool(result.success),
         status=int(result.status),
-        message=Status(int(result.status)).message,
+        message=_MESSAGES.get(Status(int(result.status)), result.message.splitlines()[0]),
         **{name: getattr(objective, name) for name in ("nfev", "njev", "nhev")},
     )
     return found

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-_DIFFERENCE_STEP = np.finfo(float).eps ** (1 / 3)
+from adagb2_jax.drivers.scipy_bridge.differences import Differences
 
 
 @dataclasses.dataclass
@@ -15,7 +15,6 @@ class Objective:
 
     Attributes:
         jac: a function; True if `fun` returns the gradient too; anything else for differences.
-        sizes: for each variable, the least size by which to measure a difference's step.
     """
 
     fun: Callable[..., Any]
@@ -23,9 +22,7 @@ class Objective:
     jac: Any
     hess: Any
     hessp: Any
-    lower: np.ndarray
-    upper: np.ndarray
-    sizes: np.ndarray
+    differences: Differences
     nfev: int = 0
     njev: int = 0
     nhev: int = 0
@@ -64,25 +61,12 @@ class Objective:
             value, gradient = self._value(x), self.jac(x.copy(), *self.args)
         else:
             value = self._value(x)
-            gradient = [self._slope(x, value, index) for index in range(x.size)]
+            gradient = self.differences.gradient(self._value, x, value)
         return np.append(_as_number(value), _as_vector(gradient, x, "jac"))
 
     def _value(self, x: np.ndarray) -> float:
         self.nfev += 1
         return _as_number(self.fun(x.copy(), *self.args))
-
-    def _slope(self, x: np.ndarray, value: float, index: int) -> float:
-        """That of the parabola through two more points: one on each side, if the box has room."""
-        here, low, high = x[index], self.lower[index], self.upper[index]
-        step = min(_DIFFERENCE_STEP * max(abs(here), self.sizes[index]), (high - low) / 4)
-        multiples = (1, 2) if here - step < low else (-1, -2) if here + step > high else (-1, 1)
-        places = [np.clip(here + multiple * step, low, high) for multiple in multiples]
-        a, b = (place - here for place in places)
-        if a * b * (b - a) == 0:
-            return 0.0
-        rises = [self._value(np.where(np.arange(x.size) == index, p, x)) - value for p in places]
-        with np.errstate(all="ignore"):
-            return float((rises[0] * b / a - rises[1] * a / b) / (b - a))
 
 
 def _as_number(value: Any) -> float:

@@ -53,6 +53,12 @@ def stretches(
         yield result
 
 
+def one_step(problem: Problem, x0: Tree) -> loop.Run:
+    """For tracing alone: it calls each of the user's functions."""
+    stepper = _stepper(problem, Limits.of(x0, False, None, 1, 1))
+    return stepper.step(_begin(stepper, x0, jnp.zeros(2, jnp.uint32))[0]).run
+
+
 @compiled
 def _first_stretch(
     problem: Problem, x0: Tree, key_data: jax.Array, limits: Limits

@@ -76,7 +76,7 @@ class Stepper:
         def goes_on(at: Search) -> jax.Array:
             return self.wants_step(at) & (pause is None or at.run.num_evaluations < pause)
 
-        return control.while_loop(goes_on, self._step, search, search.run.criticality)
+        return control.while_loop(goes_on, self.step, search, search.run.criticality)
 
     def wants_step(self, search: Search) -> jax.Array:
         """Rather than an inspection."""
@@ -132,7 +132,7 @@ class Stepper:
             return budget
         return budget - jnp.minimum(certificate.NUM_SAMPLES, budget // 4)
 
-    def _step(self, search: Search) -> Search:
+    def step(self, search: Search) -> Search:
         before = search.run
         goal = Goal(jnp.maximum(search.target, 0), self._budget - before.num_evaluations - 1)
         run = loop.advance(self.problem, self.optimizer, before, goal)
