@@ -1,5 +1,7 @@
 """Turns what a user gave as the bounds of one leaf into checked, rounded arrays."""
 
+import contextlib
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -35,6 +37,19 @@ def interval(lower: Any, upper: Any, leaf: Any, name: str) -> tuple[Any, Any]:
     """The bounds of `leaf`, in its working dtype and rounded inward to its own dtype."""
     if lower is None and upper is None:
         return None, None
+    if all(bound is None or type(bound) in (int, float) for bound in (lower, upper)):
+        with contextlib.suppress(ValueError):  # It is raised again below, with the leaf's name.
+            return _between_numbers(lower, upper, trees.dtype_of(leaf))
+    return _checked(lower, upper, leaf, name)
+
+
+@functools.lru_cache(maxsize=256)
+def _between_numbers(lower: float | None, upper: float | None, dtype: np.dtype) -> tuple[Any, Any]:
+    """NumPy takes as long over two numbers as a small solve takes in all."""
+    return _checked(lower, upper, np.zeros((), dtype), "")
+
+
+def _checked(lower: Any, upper: Any, leaf: Any, name: str) -> tuple[Any, Any]:
     dtype = trees.dtype_of(leaf)
     low, high = _read(lower, "lower", leaf, name), _read(upper, "upper", leaf, name)
     may_pin = not (_has_own_dtype(lower) or _has_own_dtype(upper))

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.numpy as jnp
 import jaxlib.version
-import numpy as np
 
 from adagb2_jax.vectors.checks import is_concrete
 from adagb2_jax.vectors.trees import Tree
@@ -18,13 +18,15 @@ if TYPE_CHECKING:
 # These versions still have XLA's earlier CPU code generator, which compiles 2.5 times as fast.
 _HAS_QUICK_GENERATOR = jaxlib.version.__version__.startswith(("0.8.", "0.9.", "0.10."))
 _QUICK = {"xla_cpu_use_fusion_emitters": False} if _HAS_QUICK_GENERATOR else {}
+# Hoisting out of the nested loops takes a quarter of the time to compile.
+_NO_HOISTING = _QUICK | {"xla_disable_hlo_passes": "while-loop-invariant-code-motion"}
 # Kernels of a few entries take as long to launch as to run, so optimizing them gains little.
-# Hoisting out of the nested loops alone takes a quarter of the time to compile.
-_LEAST = {
-    "xla_backend_optimization_level": 0,
-    "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
+OPTIONS: dict[str, Any] = {
+    "none": {},
+    "quick": _QUICK,
+    "little": _NO_HOISTING | {"xla_backend_optimization_level": 1},
+    "least": _NO_HOISTING | {"xla_backend_optimization_level": 0},
 }
-_OPTIONS: dict[str, Any] = {"none": {}, "quick": _QUICK, "least": _QUICK | _LEAST}
 
 
 def can_read(tree: Tree) -> bool:
@@ -41,17 +43,16 @@ def compiled(function: Callable[..., Any], **settings: Any) -> Callable[..., Any
         if (function, options) not in memo:
             # JAX keeps the traces of a function for as long as that function lives.
             own = memo.setdefault(function, functools.wraps(function)(lambda *a: function(*a)))
-            memo[function, options] = jax.jit(own, compiler_options=_OPTIONS[options], **settings)
+            memo[function, options] = jax.jit(own, compiler_options=OPTIONS[options], **settings)
         return memo[function, options](problem, *args)
 
     return call
 
 
-def outermost(problem: "Problem", is_tiny: bool = False) -> "Problem":
+def outermost(problem: "Problem", options: str = "quick") -> "Problem":
     """For a call that is not differentiated. Only an outermost `jit` may carry options."""
-    is_tiny = is_tiny and jax.default_backend() == "cpu"
-    options = "none" if _is_staged() else "least" if is_tiny else "quick"
-    return dataclasses.replace(problem, compiler_options=options)
+    is_allowed = jax.default_backend() == "cpu" and not _is_staged()
+    return dataclasses.replace(problem, compiler_options=options if is_allowed else "none")
 
 
 def compiled_once(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -60,4 +61,9 @@ def compiled_once(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _is_staged() -> bool:
-    return isinstance(jax.device_put(np.int32(0)), jax.core.Tracer)
+    return isinstance(_zero(), jax.core.Tracer)
+
+
+@jax.jit
+def _zero() -> jax.Array:
+    return jnp.zeros((), bool)

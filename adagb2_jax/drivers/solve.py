@@ -50,7 +50,8 @@ def _solve_now(problem: Problem, x0: Tree, key_data: Any, limits: Limits, watch:
     search, size, entries = _search_for(problem), optax.tree.size(x0), problem.traits.entries
     evaluation_work = _PASSES * size + entries
     step_work = size**3 + size * entries if search is dense else evaluation_work
-    problem = outermost(problem, is_tiny=problem.is_deterministic and step_work <= _TINY_STEP)
+    is_tiny = problem.is_deterministic and step_work <= _TINY_STEP
+    problem = outermost(problem, ("least" if search is dense else "little") if is_tiny else "quick")
     if not watch.is_wanted and evaluation_work * int(limits.max_evaluations) <= _BRIEF_SOLVE:
         return search.at_once(problem, x0, key_data, limits)
     # Each stretch would copy NumPy's arrays to the device again.

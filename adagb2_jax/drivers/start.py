@@ -49,7 +49,7 @@ def partition(x0: Any) -> tuple[Tree, Tree]:
 
         return jax.tree.map(pick, x0, is_leaf=lambda node: _is_numbers(node) or _is_model(node))
 
-    others = side(False)
+    others = None if all(map(_is_float_array, jax.tree.leaves(x0))) else side(False)
     return (as_start(side(True)), others) if jax.tree.leaves(others) else (as_start(x0), None)
 
 
