@@ -5,6 +5,7 @@ sqrt(1 + a |grad u|^2) - 1 - f u over the unit square, with u = 0 on the edge.
 """
 
 import functools
+import sys
 from typing import Any
 
 import jax
@@ -16,6 +17,7 @@ import adagb2_jax as ab
 from experiments import reporting
 from experiments.applications import race
 from experiments.applications.contenders import Application, Lbfgsb, Minimize, Optax, Setting
+from experiments.benchmarks import timing
 
 SCENARIOS, MODES, COARSEST, TOL = 16, 4, 64, 1e-6
 
@@ -95,10 +97,24 @@ def resampled(field: jax.Array, points: int) -> jax.Array:
     return field
 
 
+def _report_cost(data: dict[str, jax.Array]) -> None:
+    import resource  # Windows has none.
+
+    seconds = timing.seconds(lambda: solve(data))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        1e9 if sys.platform == "darwin" else 1e6
+    )
+    print(f"Once compiled, {seconds:.3g} s on all grids. The process peaks at {peak:.2g} GB.")
+
+
 def main(argv: list[str] | None = None) -> None:
     parser = reporting.parser(__doc__, "applications")
     parser.add_argument("--side", type=int, default=100, help="grid points a side; up to 1000")
     parser.add_argument("--no-race", action="store_true", help="only solve, and draw the result")
+    parser.add_argument(
+        "--rates", type=float, nargs="+", default=[0.01, 0.03, 0.003], help="Adam's"
+    )
+    parser.add_argument("--seeds", type=int, nargs="+", default=race.SEEDS, help="of the race")
     options = parser.parse_args(argv)
     jax.config.update("jax_enable_x64", True)
     side, floor = options.side, obstacle(options.side)
@@ -109,6 +125,8 @@ def main(argv: list[str] | None = None) -> None:
         return ab.criticality(u, jax.grad(energy)(u, data), floor) / side
 
     result = solve(data)
+    if options.no_race:
+        _report_cost(data)
     print(f"{result.message} {result.num_steps} steps, {result.num_evaluations} evaluations.")
 
     figure, panels = reporting.new_figure(columns=1 if options.no_race else 2)
@@ -128,9 +146,8 @@ def main(argv: list[str] | None = None) -> None:
             quality_name="energy",
             quality=lambda u, data: energy(u, data) / (side + 1) ** 2,
         )
-        # Adam's best rate falls, and its best horizon grows, about as the side.
-        steps, rates = 10 * side, np.array([3.0, 1.0, 10.0, 30.0]) / side
-        adam = [Setting(round(steps * m), rate, True) for m in (1, 0.7, 1.5) for rate in rates]
+        # Adam's best horizon grows about as the side.
+        adam = [Setting(m * side, rate, True) for m in (10, 14, 7) for rate in options.rates]
         budget, poisson = [Setting(20 * side)], {"preconditioner": poisson_solve}
         contenders: list[race.Contender] = [
             Minimize(
@@ -145,7 +162,9 @@ def main(argv: list[str] | None = None) -> None:
             Optax(race.ADAM, optax.adam, adam, projected=True),
             Lbfgsb(budget),
         ]
-        race.race(application, contenders, panels[1], options.output / "obstacle.csv")
+        race.race(
+            application, contenders, panels[1], options.output / "obstacle.csv", options.seeds
+        )
     reporting.save_figure(figure, options.output / "obstacle.png")
 
 

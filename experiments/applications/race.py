@@ -58,19 +58,26 @@ def tune(application: Application, contender: Contender) -> list[Setting]:
         deadline = min((score[0] for score, _ in best.values()), default=np.inf)
         curve = contender.run(application, setting._replace(deadline=deadline), TUNING_SEED)
         entry = rank(curve, application.target), setting
+        tqdm.tqdm.write(
+            f"{contender.name}, {setting}: {entry[0][0]:.3g} s, error {entry[0][1]:.3g}"
+        )
         best[setting.decays] = min(best.get(setting.decays, entry), entry)
     return [setting for _, setting in best.values()]
 
 
 def race(
-    application: Application, contenders: list[Contender], axes: Axes, file: pathlib.Path
+    application: Application,
+    contenders: list[Contender],
+    axes: Axes,
+    file: pathlib.Path,
+    seeds: Sequence[int] = SEEDS,
 ) -> list[reporting.Row]:
     """Prints and saves medians over the seeds, and draws every run on `axes`."""
     threadpoolctl.threadpool_limits(1)  # L-BFGS-B is faster without BLAS threads.
     entrants = [(each, setting) for each in contenders for setting in tune(application, each)]
     heats: dict[str, dict[Setting, list[Curve]]] = {each.name: {} for each in contenders}
     # Entrants take turns within a seed, so that a slow spell of the machine hits them alike.
-    for seed, (each, setting) in tqdm.tqdm(list(itertools.product(SEEDS, entrants)), leave=False):
+    for seed, (each, setting) in tqdm.tqdm(list(itertools.product(seeds, entrants)), leave=False):
         heats[each.name].setdefault(setting, []).append(each.run(application, setting, seed))
 
     def median_rank(runs: list[Curve]) -> tuple[float, float]:
@@ -89,7 +96,7 @@ def race(
         seconds, evaluations = np.median(costs, axis=0)
         qualities = [
             application.quality(curve.x, application.instance(seed)[1])
-            for curve, seed in zip(runs, SEEDS, strict=True)
+            for curve, seed in zip(runs, seeds, strict=True)
         ]
         rows.append(
             {
