@@ -142,15 +142,16 @@ def adagb2(
         d_squared = user.box.squared_direction(user.params, user.grads, eta)
         w_squared = trees.add(state.sum_of_squares, d_squared)
         w = jax.tree.map(jnp.sqrt, packing.pack(w_squared))
-        eta_d = box.scaled_direction(x, g, eta)
-        radius = jax.tree.map(lambda d, w: divide(jnp.abs(d), w), eta_d, w)
-        linear_step = jax.tree.map(lambda d, w: divide(d, at_least(w, 1)), eta_d, w)
+        radius, linear_step = _radius_and_linear_step(point, w, eta)
+
+        def unpacked_linear_step() -> Tree:
+            return _radius_and_linear_step(user, jax.tree.map(jnp.sqrt, w_squared), eta)[1]
 
         # Step 2: B_k, gamma_k and s^Q, then an admissible s_k.
         operator, model_state = (
             (None, None) if curvature is None else build_packed(curvature, state.curvature, point)
         )
-        problem = Subproblem.around(point, linear_step, radius, operator)
+        problem = Subproblem.around(point, linear_step, radius, operator, unpacked_linear_step)
         s, rule_state, work = rule.choose(state.step, problem)
         work = work.plus(problem.work)
 
@@ -181,6 +182,14 @@ def last_trial(state: optax.OptState) -> Trial | None:
         state = state[-1]  # The last member of a chain.
     state = state.step if isinstance(state, Adagb2State) else state
     return state.last_trial() if isinstance(state, Reporter) else None
+
+
+def _radius_and_linear_step(point: Point, w: Tree, eta: jax.Array) -> tuple[Tree, Tree]:
+    eta_d = point.box.scaled_direction(point.params, point.grads, eta)
+    return (
+        jax.tree.map(lambda d, w: divide(jnp.abs(d), w), eta_d, w),
+        jax.tree.map(lambda d, w: divide(d, at_least(w, 1)), eta_d, w),
+    )
 
 
 def _checked_point(

@@ -91,11 +91,7 @@ def propose(
     """The step of `optimizer`, which sees the user's tree, in the trees of `problem`."""
     point, user = problem.point, problem.point.unpacked
     # An infinite gradient would stay in the optimizer's moments for good.
-    grads = jax.tree.map(
-        lambda g, moving: jnp.where(jnp.isinf(g), moving, g),
-        user.grads,
-        point.packing.unpack(problem.gradient),
-    )
+    grads = problem.finite_user_gradient()
     keywords = dict(user.keywords)
     if callable(value_fn := keywords.get("value_fn")):
         # A line search knows no bounds. It reads from the signature which keywords to pass.

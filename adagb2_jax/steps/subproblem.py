@@ -1,6 +1,7 @@
 """Step 2's problem: the quadratic model, its Cauchy point, and what makes a step admissible."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
@@ -75,10 +76,11 @@ class Subproblem:
     products_are_free: bool
     work: Work
     _operator: Operator | None
+    _unpacked_linear_step: Callable[[], Tree]
 
     @classmethod
     def around(
-        cls, point: Point, linear_step: Tree, radius: Tree, operator: Operator | None
+        cls, point: Point, linear_step: Tree, radius: Tree, operator: Operator | None, unpacked_linear_step: Callable[[], Tree],
     ) -> "Subproblem":
         """Finds the Cauchy point s^Q = gamma s^L, at the cost of one product."""
         gradient = jax.tree.map(
@@ -112,6 +114,7 @@ class Subproblem:
             products_are_free=products_are_free,
             work=work,
             _operator=operator,
+            _unpacked_linear_step=unpacked_linear_step,
         )
 
     @classmethod
@@ -122,8 +125,17 @@ class Subproblem:
         point = Point(zeros, gradient, Box(unbounded, unbounded), jnp.int32(0), {})
         fell_back = jnp.array(False)
         return cls(
-            point, gradient, zeros, zero + 1, zeros, zeros, zero, fell_back, False, Work(), operator
+            point, gradient, zeros, zero + 1, zeros, zeros, zero, fell_back, False, Work(), operator, lambda: zeros
         )
+
+    def finite_user_gradient(self) -> Tree:
+        """g_k in the user's tree, with -s^L for an infinite entry.
+
+        It is not cut out of `gradient`. XLA compiles like kernels once for all leaves of a shape,
+        but a kernel that reads a slice of a pack once for each leaf.
+        """
+        grads, linear_step = self.point.unpacked.grads, self._unpacked_linear_step()
+        return jax.tree.map(lambda g, s: jnp.where(jnp.isinf(g), -s, g), grads, linear_step)
 
     def matrix(self) -> tuple[jax.Array, Work]:
         """B_k, for parameters that are one vector, and its cost. What is not finite becomes 0."""
