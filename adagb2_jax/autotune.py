@@ -9,7 +9,7 @@ from adagb2_jax.optimizer import adagb2
 from adagb2_jax.settings import check_count, check_number, check_optimizer, check_part
 from adagb2_jax.steps.tuned import Tuned
 
-_ADAM = optax.adam(1.0)
+_ADAM = optax.scale_by_adam()  # The rule finds the sign, and a last factor would cost a pass.
 
 
 def autotune(
@@ -25,11 +25,11 @@ def autotune(
 
     Now and then one product gives the paper's gamma along u::
 
-        gamma = |g'u| / |u'Bu|
+        gamma = |g'u| / sum_i |u_i (Bu)_i|
 
-    The rate follows a running mean of that, but grows at most twofold a probe, and keeps a step to
-    a share of the parameters' norm that falls to about a hundredth as the run goes on. Each step is
-    admissible for B_k = 0, and inside the box. `state.step.rate` is the rate in use.
+    The rate follows 1.9 times a running mean of that, but grows at most twofold a probe, and keeps
+    a step to 3 % of the parameters' norm unless that is growing fast. Each step is admissible for
+    B_k = 0, and inside the box. `state.step.rate` is the rate in use.
 
     `update` needs `params`, and `value_fn=` if the curvature model differentiates the loss.
 
@@ -41,7 +41,7 @@ def autotune(
         schedule: multiplies the rate that is found. Under noise let it fall from 1 to 0, as
             `optax.cosine_decay_schedule(1.0, num_steps)` does.
         curvature: gives the product. None is `curvature.hessian()`.
-        probe_every: the steps from one product to the next. The first 130 or so have more.
+        probe_every: the steps from one product to the next. The first 100 or so have more.
 
     Example:
         >>> import jax, jax.numpy as jnp, optax, adagb2_jax as ab

@@ -4,7 +4,7 @@ The weights of each class form a template that can only vote for ink, never agai
 run of `autotune` stands beside projected Adam at each rate of a grid.
 """
 
-import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,6 +17,9 @@ import adagb2_jax as ab
 from experiments import reporting
 
 Params = dict[str, jax.Array]
+
+LOWER, UPPER = ab.by_path({"weights": 0.0}), ab.by_path({"weights": 2.0})
+BATCH_SIZE, RECORD_EVERY = 64, 10
 
 
 def logits(params: Params, images: jax.Array) -> jax.Array:
@@ -32,50 +35,71 @@ def start(key: jax.Array) -> Params:
     return {"weights": jax.random.uniform(key, (64, 10), maxval=0.1), "bias": jnp.zeros(10)}
 
 
+def trainer(make: Callable[[Any], Any], data: Any, num_steps: int) -> Callable[..., Any]:
+    """From a rate and keys to each key's last parameters and curve. One compile serves any rate."""
+
+    def train(rate: Any, key: jax.Array) -> tuple[Params, jax.Array]:
+        tx = make(rate)
+
+        def step(carry: Any, rows: jax.Array) -> tuple[Any, None]:
+            def value_fn(params: Params) -> jax.Array:
+                return loss(params, (data[0][rows], data[1][rows]))
+
+            params, state = carry
+            updates, state = tx.update(jax.grad(value_fn)(params), state, params, value_fn=value_fn)
+            # Only Adam needs the projection: autotune's steps end inside the box.
+            return (ab.project(optax.apply_updates(params, updates), LOWER, UPPER), state), None
+
+        def stretch(carry: Any, batches: jax.Array) -> tuple[Any, jax.Array]:
+            carry, _ = jax.lax.scan(step, carry, batches)
+            return carry, loss(carry[0], data)
+
+        start_key, batch_key = jax.random.split(key)
+        params, shape = start(start_key), (num_steps // RECORD_EVERY, RECORD_EVERY, BATCH_SIZE)
+        batches = jax.random.randint(batch_key, shape, 0, len(data[1]))
+        (params, _), curve = jax.lax.scan(stretch, (params, tx.init(params)), batches)
+        return params, curve
+
+    return jax.jit(jax.vmap(train, in_axes=(None, 0)))
+
+
 def main(argv: list[str] | None = None) -> list[reporting.Row]:
     parser = reporting.parser(__doc__, "quickstart")
     parser.add_argument("--seeds", type=int, default=16)
     parser.add_argument("--steps", type=int, default=400)
-    parser.add_argument("--rates", type=float, nargs="+", default=[0.01, 0.03, 0.1, 0.3, 1])
+    parser.add_argument("--rates", type=float, nargs="+", default=[0.01, 0.03, 0.1, 0.3, 1, 3])
     options = parser.parse_args(argv)
+    if options.steps <= 0 or options.steps % RECORD_EVERY:
+        parser.error(f"--steps must be a positive multiple of {RECORD_EVERY}")
     images, labels = load_digits(return_X_y=True)
-    images = (images / 16).astype(np.float32)
-    train, test = (images[:1500], labels[:1500]), (images[1500:], labels[1500:])
-
-    def accuracy(params: Params, _: Any) -> jax.Array:
-        return jnp.mean(logits(params, test[0]).argmax(axis=1) == test[1])
+    images, labels = jnp.asarray(images / 16, jnp.float32), jnp.asarray(labels)
+    data, test = (images[:1500], labels[:1500]), (images[1500:], labels[1500:])
 
     decay = optax.cosine_decay_schedule(1.0, options.steps)
-    optimizers: dict[str, Any] = {"autotune": functools.partial(ab.autotune, schedule=decay)}
-    for rate in options.rates:
-        optimizers[f"Adam at {rate:g}"] = optax.chain(optax.adam(decay), optax.scale(rate))
+    autotune = trainer(
+        lambda _: ab.autotune(lower=LOWER, upper=UPPER, schedule=decay), data, options.steps
+    )
+    adam = trainer(lambda rate: optax.adam(lambda k: rate * decay(k)), data, options.steps)
+    keys = jax.random.split(jax.random.key(0), options.seeds)
+    runs = {"autotune": autotune(None, keys)}
+    runs |= {f"Adam at {rate:g}": adam(float(rate), keys) for rate in options.rates}
+
     figure, (left, right) = reporting.new_figure(columns=2)
     rows: list[reporting.Row] = []
-    for name, optimizer in optimizers.items():
-        runs = ab.monte_carlo(
-            ab.oracles.minibatch(loss, batch_size=64),
-            start,
-            key=jax.random.key(0),
-            num_seeds=options.seeds,
-            num_steps=options.steps,
-            lower=ab.by_path({"weights": 0.0}),
-            upper=ab.by_path({"weights": 2.0}),
-            args=(train,),
-            optimizer=optimizer,
-            metrics={"training loss": loss, "test accuracy": accuracy},
-            record_every=10,
-        )
+    for name, (params, curves) in runs.items():
+        guesses = jax.vmap(logits, in_axes=(0, None))(params, test[0]).argmax(axis=2)
         rows.append(
             {
                 "optimizer": name,
-                "training loss": runs.mean("training loss")[-1],
-                "test accuracy": runs.mean("test accuracy")[-1],
-                "least weight": runs.x["weights"].min(),
-                "greatest weight": runs.x["weights"].max(),
+                "training loss": float(curves[:, -1].mean()),
+                "test accuracy": float(np.mean(guesses == test[1][None])),
+                "least weight": float(params["weights"].min()),
+                "greatest weight": float(params["weights"].max()),
             }
         )
         style = {"color": "black", "zorder": 3} if name == "autotune" else {"linewidth": 1}
-        reporting.plot_band(left, runs.steps, runs.history["training loss"], name, **style)
+        steps = np.arange(1, curves.shape[1] + 1) * RECORD_EVERY
+        reporting.plot_band(left, steps, np.asarray(curves), name, **style)
     left.set(xlabel="step", ylabel="training loss", yscale="log")
     left.legend(title=f"median and 10-90 % of {options.seeds} seeds", fontsize="small")
     right.loglog(options.rates, [row["training loss"] for row in rows[1:]], "o-", label="Adam")

@@ -40,22 +40,24 @@ def train(tx, x0, loss=squares, key=0):
     return x, state, rates
 
 
+@jax.jit
+def train_in_units(start, unit, factor):
+    tx = ab.autotune(lower=0, schedule=DECAY)
+    return train(tx, jnp.full(8, start * unit), lambda x, b: factor * squares(x / unit, b))
+
+
 @pytest.mark.parametrize("start", [0.0, 0.5, 5.0])
 def test_one_default_serves_any_units(start):
-    @jax.jit
-    def solve(unit, factor):
-        tx = ab.autotune(lower=0, schedule=DECAY)
-        return train(tx, jnp.full(8, start * unit), lambda x, b: factor * squares(x / unit, b))
-
     for unit, factor in (1.0, 1.0), (1e-6, 1.0), (1e5, 1.0), (1.0, 1e-9), (1e-3, 1e9):
-        x, _, rates = solve(unit, factor)
+        x, _, rates = train_in_units(start, unit, factor)
         np.testing.assert_allclose(x / unit, SOLUTION, atol=0.1, err_msg=f"{unit} {factor}")
         assert 0 <= rates[-1] < 1e-3 * rates.max()
 
 
-def test_the_rate_settles_on_gamma():
-    """Along a fixed direction from a fixed point, gamma is |g'u| / u'Hu, and the limits are far."""
-    x, curvatures = jnp.full(2, 1e3), jnp.array([4.0, 400.0])
+@pytest.mark.parametrize("second_curvature", [400.0, -4.0], ids=["convex", "cancelling"])
+def test_the_rate_settles_on_gamma(second_curvature):
+    """Along a fixed direction from a fixed point, where the limits are far."""
+    x, curvatures = jnp.full(2, 1e3), jnp.array([4.0, second_curvature])
     grads, tx = curvatures * 0.5, ab.autotune(optax.sgd(7.0))
     state, update = tx.init(x), jax.jit(tx.update, static_argnames="value_fn")
 
@@ -64,9 +66,9 @@ def test_the_rate_settles_on_gamma():
 
     for _ in range(12):
         updates, state = update(grads, state, x, value_fn=loss)
-    gamma = grads @ grads / (grads @ (curvatures * grads))
-    np.testing.assert_allclose(updates, -1.2 * gamma * grads, rtol=1e-5)
-    np.testing.assert_allclose(state.step.rate, 1.2 * gamma / 7, rtol=1e-5)
+    gamma = grads @ grads / (grads @ (jnp.abs(curvatures) * grads))
+    np.testing.assert_allclose(updates, -1.9 * gamma * grads, rtol=1e-5)
+    np.testing.assert_allclose(state.step.rate, 1.9 * gamma / 7, rtol=1e-5)
 
 
 @pytest.mark.lenient
@@ -86,16 +88,33 @@ def test_any_direction_and_any_product(options):
     np.testing.assert_allclose(x, SOLUTION, atol=0.1)
 
 
+@jax.jit
+def train_with_product(factor, x0):
+    model = ab.curvature.operator(lambda _, vector: factor * vector)
+    return train(ab.autotune(lower=0, schedule=DECAY, curvature=model), x0)
+
+
 @pytest.mark.parametrize("factor", [np.nan, np.inf, 0.0, -2.0])
 @pytest.mark.parametrize("start", [0.0, 1.0])
 def test_a_useless_probe_leaves_a_sane_rate(factor, start):
-    model = ab.curvature.operator(lambda _, vector: factor * vector)
-    x, _, rates = train(ab.autotune(lower=0, schedule=DECAY, curvature=model), jnp.full(8, start))
+    x, _, rates = train_with_product(factor, jnp.full(8, start))
     assert np.all((rates > 0) & (rates < 3))
     if start > 0:
         np.testing.assert_allclose(x, SOLUTION, atol=0.15)
     else:  # With no size and no curvature to go by, the rate has to creep up from 1e-6.
         assert squares(x, (INPUTS, TARGETS)) < 0.99 * np.mean(TARGETS**2)
+
+
+def test_an_uphill_step_keeps_only_its_downhill_entries():
+    """The optimizer proposes -1 everywhere, and the second gradient disagrees on the whole."""
+    fixed = optax.stateless(lambda grads, _: jax.tree.map(lambda g: -jnp.ones_like(g), grads))
+    tx = ab.autotune(fixed, curvature=ab.curvature.operator(lambda _, vector: vector))
+    x, update = [jnp.ones(())] * 10, jax.jit(tx.update)
+    state = update(x, tx.init(x), x)[1]
+    for last, is_uphill in (-8.0, False), (-10.0, True):
+        steps, after = update([*x[1:], last * x[0]], state, x)
+        np.testing.assert_array_equal(steps[:9], -after.step.rate)
+        assert (0 < steps[9] < 1e-19) if is_uphill else (steps[9] == -after.step.rate)
 
 
 def test_bfloat16():

@@ -60,6 +60,13 @@ def test_a_leaf_adds_few_kernels_to_an_update(pair, most):
     assert kernels_for_each_leaf(lambda x: (support.step_of(tx, loss), x, tx.init(x))) <= most
 
 
+def test_the_proposing_optimizer_reads_no_slice_of_a_pack():
+    """XLA would compile its kernels anew for each leaf."""
+    tx, tree = optimizer("none-safeguard"), tree_of(5)
+    moments = jax.jit(lambda x, state: tx.update(x, state, x)[1].step.inner)
+    assert "slice" not in moments.lower(tree, tx.init(tree)).as_text()
+
+
 @pytest.mark.parametrize("pair", PACKED_PAIRS)
 def test_a_tree_takes_the_steps_of_its_flat_vector(x64, pair):
     tree = tree_of(7)
@@ -73,7 +80,7 @@ def test_a_tree_takes_the_steps_of_its_flat_vector(x64, pair):
     np.testing.assert_allclose(flat(state.sum_of_squares), flat_state.sum_of_squares, rtol=1e-6)
 
 
-@pytest.mark.parametrize("pair", ["hessian-checked", "lbfgs-safeguard"])
+@pytest.mark.parametrize("pair", ["hessian-checked", "lbfgs-safeguard", "hessian-tuned"])
 @pytest.mark.parametrize("kind", [jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit])
 def test_no_sharded_leaf_is_gathered(pair, kind):
     def separable(tree):

@@ -114,6 +114,13 @@ class Box:
 
         return self._map(down, params), self._map(up, params)
 
+    def offsets(self, params: Tree) -> tuple[Tree, Tree]:
+        """lower - x and upper - x: inside the box `room`, but too cheap for XLA to store."""
+        return (
+            self._map(lambda x, low, _: low if low is _NO_LOWER else low - x, params),
+            self._map(lambda x, _, high: high if high is _NO_UPPER else high - x, params),
+        )
+
     def clip_step(self, params: Tree, step: Tree) -> Tree:
         return jax.tree.map(entries.clip, step, *self.room(params))
 

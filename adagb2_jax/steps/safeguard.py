@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import optax
 
 from adagb2_jax.curvature.protocol import Packable
+from adagb2_jax.point import Point
 from adagb2_jax.settings import check_optimizer
 from adagb2_jax.steps.subproblem import Rule, Subproblem, Work, check_admissibility_settings
 from adagb2_jax.vectors import trees
@@ -75,7 +76,8 @@ class _Safeguard(Packable):
     def choose(
         self, state: SafeguardState, problem: Subproblem
     ) -> tuple[Tree, SafeguardState, Work]:
-        proposal, inner = propose(self.optimizer, state.inner, problem)
+        grads = problem.finite_user_gradient()
+        proposal, inner = propose(self.optimizer, state.inner, problem.point, grads)
         admitted = problem.admit(proposal, self.radius_factor, self.decrease_fraction)
         state = SafeguardState(
             inner,
@@ -86,12 +88,13 @@ class _Safeguard(Packable):
 
 
 def propose(
-    optimizer: optax.GradientTransformation, state: optax.OptState, problem: Subproblem
+    optimizer: optax.GradientTransformation, state: optax.OptState, point: Point, grads: Tree
 ) -> tuple[Tree, optax.OptState]:
-    """The step of `optimizer`, which sees the user's tree, in the trees of `problem`."""
-    point, user = problem.point, problem.point.unpacked
-    # An infinite gradient would stay in the optimizer's moments for good.
-    grads = problem.finite_user_gradient()
+    """The step of `optimizer`, which sees the user's tree, in the trees of `point`.
+
+    `grads` must be finite, since an infinity would stay in the optimizer's moments for good.
+    """
+    user = point.unpacked
     keywords = dict(user.keywords)
     if callable(value_fn := keywords.get("value_fn")):
         # A line search knows no bounds. It reads from the signature which keywords to pass.

@@ -80,7 +80,12 @@ class Subproblem:
 
     @classmethod
     def around(
-        cls, point: Point, linear_step: Tree, radius: Tree, operator: Operator | None, unpacked_linear_step: Callable[[], Tree],
+        cls,
+        point: Point,
+        linear_step: Tree,
+        radius: Tree,
+        operator: Operator | None,
+        unpacked_linear_step: Callable[[], Tree],
     ) -> "Subproblem":
         """Finds the Cauchy point s^Q = gamma s^L, at the cost of one product."""
         gradient = jax.tree.map(
@@ -125,7 +130,18 @@ class Subproblem:
         point = Point(zeros, gradient, Box(unbounded, unbounded), jnp.int32(0), {})
         fell_back = jnp.array(False)
         return cls(
-            point, gradient, zeros, zero + 1, zeros, zeros, zero, fell_back, False, Work(), operator, lambda: zeros
+            point,
+            gradient,
+            zeros,
+            zero + 1,
+            zeros,
+            zeros,
+            zero,
+            fell_back,
+            False,
+            Work(),
+            operator,
+            lambda: zeros,
         )
 
     def finite_user_gradient(self) -> Tree:

@@ -16,6 +16,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 Tree = Any
 _LONGEST_ROW = 1024
+_LEAVES_A_KERNEL = 8
 
 
 def dtype_of(leaf: ArrayLike) -> np.dtype:
@@ -76,6 +77,19 @@ def working_zeros(tree: Tree) -> Tree:
 def total(tree: Tree) -> jax.Array:
     dtype = scalar_dtype(tree)
     return sum((jnp.sum(x).astype(dtype) for x in jax.tree.leaves(tree)), jnp.zeros((), dtype))
+
+
+def folded(tree: Tree) -> list[jax.Array]:
+    """Fewer arrays with the same `total`: like leaves are added to each other, a few at a time."""
+    alike: dict[Any, list[jax.Array]] = {}
+    for index, leaf in enumerate(jax.tree.leaves(tree)):
+        # Adding leaves that are sharded in different ways would move them between devices.
+        alike.setdefault(index if may_be_split(leaf) else (leaf.shape, leaf.dtype), []).append(leaf)
+    return [
+        functools.reduce(jnp.add, leaves[start : start + _LEAVES_A_KERNEL])
+        for leaves in alike.values()
+        for start in range(0, len(leaves), _LEAVES_A_KERNEL)
+    ]
 
 
 def totals(*terms: Tree) -> list[jax.Array]:

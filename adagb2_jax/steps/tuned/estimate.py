@@ -1,8 +1,9 @@
 """The rate, from the slope and the curvature that probes find along the direction u.
 
-gamma = |g'u| / |u'Bu| is the multiple of u that minimizes the model. One batch's gamma can be
-anything, so the rate follows a ratio of running sums, and is held to two limits: it grows only so
-fast, and a step moves the parameters by only a small share of their size.
+gamma = |g'u| / u'Bu is the multiple of u that minimizes the model. The terms of u'Bu count by their
+size, since in a network those of opposite sign can cancel, and make a step look safe that is not.
+One batch's gamma can still be anything, so the rate follows a ratio of running sums, and is held to
+two limits: it grows only so fast, and a step moves the parameters by a small share of their size.
 """
 
 from typing import Any, NamedTuple
@@ -10,12 +11,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-_MULTIPLE_OF_GAMMA, _MEMORY = 1.2, 0.9
+# Up to twice gamma the model still falls, and under noise the longer steps end lower.
+_MULTIPLE_OF_GAMMA, _MEMORY = 1.9, 0.9
 _FIRST_SHARE, _GROWTH_A_STEP, _GROWTH_A_PROBE = 0.02, 1.2, 2.0
-_SHARE_OF_SIZE = 0.013
+_SHARE_OF_SIZE = 0.03
 # Parameters that start small would be held back for long by that share. So step k may also be
-# these multiples of their first size and of their growth since, over k + the lag.
-_MULTIPLE_OF_START, _MULTIPLE_OF_GROWTH, _LAG = 3.0, 6.0, 20
+# this multiple of their growth since the start, over k + the lag.
+_MULTIPLE_OF_GROWTH, _LAG = 6.0, 20
 # The size of parameters that start at 0, as a share of the first gamma step.
 _LEAST_SIZE = 0.01
 # The rate until a probe has shown any curvature.
@@ -23,7 +25,7 @@ _BLIND_RATE = 1e-6
 
 
 class Probe(NamedTuple):
-    """|g'u|, |u'Bu|, ||u|| and ||x||."""
+    """|g'u|, the sum of |u_i (Bu)_i|, ||u|| and ||x||."""
 
     slope: jax.Array
     bend: jax.Array
@@ -37,7 +39,7 @@ class Estimate(NamedTuple):
     Attributes:
         found_rate: the rate before the schedule; 0 until a probe has met a slope.
         slope_sum: the running sum of |g'u|.
-        bend_sum: that of |u'Bu|.
+        bend_sum: that of the |u_i (Bu)_i|.
         first_size: ||x|| at the first probe.
         greatest_size: the greatest ||x|| at any.
     """
@@ -77,8 +79,7 @@ class Estimate(NamedTuple):
             is_first, _LEAST_SIZE * first_guess * probe.length, self.greatest_size
         )
         size = jnp.maximum(probe.size, least_size)
-        span = _MULTIPLE_OF_START * first_size + _MULTIPLE_OF_GROWTH * (size - first_size)
-        pace = span / (count.astype(dtype) + _LAG)
+        pace = _MULTIPLE_OF_GROWTH * (size - first_size) / (count.astype(dtype) + _LAG)
         by_size = jnp.maximum(_SHARE_OF_SIZE * size, pace) / probe.length
 
         rate = jnp.minimum(by_gamma, jnp.minimum(by_growth, by_size))

@@ -213,6 +213,62 @@ def photograph() -> Task:
     return Task(loss, _layers(2, 32, 32, 32, 1), (positions, image.ravel()), -2, 2, batch_size=64)
 
 
+def recurrent() -> Task:
+    """A gated recurrent unit that reads a digit row by row."""
+
+    def start(rng: np.random.Generator) -> Any:
+        return [_dense(rng, 8 + 16, 32), _dense(rng, 8 + 16, 16), _dense(rng, 16, 10)]
+
+    def loss(layers: Any, batch: Any) -> jax.Array:
+        def read(memory: jax.Array, row: jax.Array) -> tuple[jax.Array, None]:
+            gates = jax.nn.sigmoid(_apply(layers[0], jnp.hstack([row, memory])))
+            keep, recall = jnp.split(gates, 2, axis=1)
+            news = jnp.tanh(_apply(layers[1], jnp.hstack([row, recall * memory])))
+            return keep * memory + (1 - keep) * news, None
+
+        rows = batch[0].reshape(-1, 8, 8).swapaxes(0, 1)
+        memory = jax.lax.scan(read, jnp.zeros((len(batch[1]), 16)), rows)[0]
+        targets = optax.smooth_labels(jax.nn.one_hot(batch[1], 10), 0.02)
+        return optax.softmax_cross_entropy(_apply(layers[2], memory), targets).mean()
+
+    images, labels = sklearn.datasets.load_digits(return_X_y=True)
+    return Task(loss, start, (images / 16, labels), -1, 1, num_steps=1000)
+
+
+def mixture() -> Task:
+    """Eight Gaussians for the colours of a photograph, with a floor under their widths."""
+    colours = skimage.data.astronaut()[::8, ::8].reshape(-1, 3).astype(float)
+
+    def start(rng: np.random.Generator) -> Any:
+        means = rng.uniform(50, 200, (8, 3))
+        return {"logits": np.zeros(8), "means": means, "widths": np.full((8, 3), 50.0)}
+
+    def loss(params: Any, batch: Any) -> jax.Array:
+        each = jax.scipy.stats.norm.logpdf(batch[:, None], params["means"], params["widths"])
+        joint = each.sum(axis=2) + jax.nn.log_softmax(params["logits"])
+        return -jax.nn.logsumexp(joint, axis=1).mean()
+
+    lower, upper = ab.by_path({"means": 0, "widths": 2}), ab.by_path({"means": 255})
+    return Task(loss, start, colours, lower, upper, batch_size=64)
+
+
+def ratings() -> Task:
+    """Embeddings of users and items, of which a batch touches few, under heavy-tailed noise."""
+    rng = np.random.default_rng(0)
+    tastes, traits = rng.uniform(0, 1, (200, 6)), rng.uniform(0, 1.5, (120, 6))
+    users, items = rng.integers(200, size=12_000), (120 * rng.uniform(size=12_000) ** 2).astype(int)
+    stars = np.sum(tastes[users] * traits[items], axis=1) + 0.1 * rng.standard_t(3, 12_000)
+
+    def start(rng: np.random.Generator) -> Any:
+        return {"users": rng.uniform(0, 0.5, (200, 6)), "items": rng.uniform(0, 0.5, (120, 6))}
+
+    def loss(params: Any, batch: Any) -> jax.Array:
+        guesses = jnp.sum(params["users"][batch[0]] * params["items"][batch[1]], axis=1)
+        return optax.huber_loss(guesses, batch[2], delta=0.3).mean()
+
+    return Task(loss, start, (users, items, stars), 0, 2, batch_size=128)
+
+
 DEVELOPMENT = [
     classifier,
     autoencoder,
@@ -222,6 +278,9 @@ DEVELOPMENT = [
     photon_counts,
     rare_events,
     linear_from_zeros,
+    convolutional,
+    monotone_network,
+    photograph,
 ]
-# These were kept out while the defaults were chosen, but were seen before one last change of them.
-SET_ASIDE = [convolutional, monotone_network, photograph]
+# `autotune` was not run on these until its defaults were fixed.
+SET_ASIDE = [recurrent, mixture, ratings]
