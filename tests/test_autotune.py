@@ -117,6 +117,13 @@ def test_an_uphill_step_keeps_only_its_downhill_entries():
         assert (0 < steps[9] < 1e-19) if is_uphill else (steps[9] == -after.step.rate)
 
 
+def test_plain_gradient_descent_does_not_blow_up_between_probes():
+    tx, x0 = ab.autotune(optax.sgd(1.0), lower=0), jnp.linspace(0.2, 0.8, 8)
+    losses = jax.vmap(support.rosenbrock)(support.train(tx, x0, 1000, support.rosenbrock)[2])
+    assert losses.max() < 10 * losses[0]
+    assert losses[-100:].min() < losses[0] / 50
+
+
 def test_bfloat16():
     x, state, _ = train(ab.autotune(lower=0, schedule=DECAY), jnp.ones(8, jnp.bfloat16))
     assert (x.dtype, state.step.rate.dtype) == (jnp.bfloat16, jnp.float32)

@@ -22,6 +22,8 @@ from adagb2_jax.vectors.trees import Tree
 RADIUS_FACTOR, DECREASE_FRACTION = 1e30, 1e-20
 # Every step is probed at first. Then the gaps grow by a step for each few that have passed.
 _DENSE_PROBES, _STEPS_TO_WIDEN = 12, 4
+# Where a rate is unstable, a direction like SGD's would grow without limit before the next probe.
+_GREATEST_STRETCH = 4.0
 
 
 class Probing(NamedTuple):
@@ -30,12 +32,14 @@ class Probing(NamedTuple):
     Attributes:
         orientation: 1 if the optimizer's first update pointed downhill, and -1 if uphill, as that
             of `scale_by_adam` does; 0 until one has had a slope.
+        length: that of the optimizer's update at the last probe.
         model: the state of the curvature model.
     """
 
     estimate: Estimate
     orientation: jax.Array
     last_probe: jax.Array
+    length: jax.Array
     model: Any
 
 
@@ -43,7 +47,8 @@ class TunedState(NamedTuple):
     """The state of `autotune`'s rule.
 
     Attributes:
-        rate: that of the last step: the rate that was found, times the schedule.
+        rate: that of the last step: the rate that was found, times the schedule, or less if the
+            direction had grown much longer than at the last probe.
         inner: the state of the optimizer that gives the direction.
     """
 
@@ -56,7 +61,7 @@ class TunedState(NamedTuple):
 class Tuned:
     """The products serve the rate alone, so steps are admissible for B_k = 0.
 
-    Only a probe packs the leaves. Any other step has one sum, which is cheaper than the copies.
+    Only a probe packs the leaves. Any other step has two sums, which cost less than the copies.
     """
 
     optimizer: optax.GradientTransformation
@@ -67,9 +72,8 @@ class Tuned:
     def init(self, params: Tree) -> TunedState:
         dtype, inner = trees.scalar_dtype(params), self.optimizer.init(trees.widen(params))
         never = jnp.full((), -1, jnp.int32)
-        probing = Probing(
-            Estimate.none(dtype), jnp.zeros((), dtype), never, self.model.init(params)
-        )
+        orientation, length = jnp.zeros((), dtype), jnp.zeros((), dtype)
+        probing = Probing(Estimate.none(dtype), orientation, never, length, self.model.init(params))
         return TunedState(jnp.zeros((), dtype), inner, probing)
 
     def choose(self, state: TunedState, problem: Subproblem) -> tuple[Tree, TunedState, Work]:
@@ -84,8 +88,12 @@ class Tuned:
             lambda: as_it_was,
             point.grads,
         )
+        length = jnp.sqrt(trees.total(trees.folded(trees.multiply(direction, direction))))
+        probing = probing._replace(length=jnp.where(is_due, length, old.length))
+        longest = _GREATEST_STRETCH * probing.length
+        cut = jnp.where((length > longest) & (longest > 0), longest / length, 1)
         decay = scheduled_rate(self.schedule, point.count, state.rate.dtype)
-        rate = probing.estimate.found_rate * decay
+        rate = probing.estimate.found_rate * cut * decay
         step = _admissible_step(problem, direction, probing.orientation * rate)
         return step, TunedState(rate, inner, probing), work
 
@@ -120,7 +128,7 @@ class Tuned:
         estimate = old.estimate.after(probe, point.count, point.count - old.last_probe)
         work = Work(1, cost).plus(Work(operator.products, operator.evaluations))
         return (
-            Probing(estimate, orientation, point.count, model),
+            Probing(estimate, orientation, point.count, old.length, model),
             Work(*(jnp.asarray(number, jnp.int32) for number in work)),
         )
 
