@@ -64,5 +64,6 @@ def autotune(
         check_number("schedule", schedule, at_least=0)
     check_part("curvature", curvature, Model, "ab.curvature.hessian()")
     check_count("probe_every", probe_every)
-    rule = Tuned(optimizer, schedule, hessian() if curvature is None else curvature, probe_every)
+    model = hessian() if curvature is None else curvature
+    rule = Tuned(optimizer, schedule, model, probe_every, is_normalized=optimizer is _ADAM)
     return adagb2(lower=lower, upper=upper, step=rule)

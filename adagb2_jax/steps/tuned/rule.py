@@ -32,7 +32,7 @@ class Probing(NamedTuple):
     Attributes:
         orientation: 1 if the optimizer's first update pointed downhill, and -1 if uphill, as that
             of `scale_by_adam` does; 0 until one has had a slope.
-        length: that of the optimizer's update at the last probe.
+        length: that of the optimizer's update at the last probe, if that is watched.
         model: the state of the curvature model.
     """
 
@@ -61,13 +61,18 @@ class TunedState(NamedTuple):
 class Tuned:
     """The products serve the rate alone, so steps are admissible for B_k = 0.
 
-    Only a probe packs the leaves. Any other step has two sums, which cost less than the copies.
+    Only a probe packs the leaves. Any other step has a sum or two, which cost less than the copies.
+
+    Attributes:
+        is_normalized: whether the direction is known to stay bounded, as Adam's does. Its length
+            then needs no watching.
     """
 
     optimizer: optax.GradientTransformation
     schedule: optax.ScalarOrSchedule
     model: Model
     probe_every: int
+    is_normalized: bool = False
 
     def init(self, params: Tree) -> TunedState:
         dtype, inner = trees.scalar_dtype(params), self.optimizer.init(trees.widen(params))
@@ -88,12 +93,13 @@ class Tuned:
             lambda: as_it_was,
             point.grads,
         )
-        length = jnp.sqrt(trees.total(trees.folded(trees.multiply(direction, direction))))
-        probing = probing._replace(length=jnp.where(is_due, length, old.length))
-        longest = _GREATEST_STRETCH * probing.length
-        cut = jnp.where((length > longest) & (longest > 0), longest / length, 1)
         decay = scheduled_rate(self.schedule, point.count, state.rate.dtype)
-        rate = probing.estimate.found_rate * cut * decay
+        rate = probing.estimate.found_rate * decay
+        if not self.is_normalized:
+            length = jnp.sqrt(trees.total(trees.folded(trees.multiply(direction, direction))))
+            probing = probing._replace(length=jnp.where(is_due, length, old.length))
+            longest = _GREATEST_STRETCH * probing.length
+            rate *= jnp.where((length > longest) & (longest > 0), longest / length, 1)
         step = _admissible_step(problem, direction, probing.orientation * rate)
         return step, TunedState(rate, inner, probing), work
 
