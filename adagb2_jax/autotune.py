@@ -27,8 +27,8 @@ def autotune(
 
         gamma = |g'u| / sum_i |u_i (Bu)_i|
 
-    The rate follows 1.9 times a running mean of that, but grows at most twofold a probe, and keeps
-    a step to 3 % of the parameters' norm unless that is growing fast. Each step is admissible for
+    The rate follows 1.5 times a running mean of that, but grows at most twofold a probe, and keeps
+    a step to a share of the parameters' norm that falls to a fiftieth. Each step is admissible for
     B_k = 0, and inside the box. `state.step.rate` is the rate in use.
 
     `update` needs `params`, and `value_fn=` if the curvature model differentiates the loss.

@@ -67,8 +67,8 @@ def test_the_rate_settles_on_gamma(second_curvature):
     for _ in range(12):
         updates, state = update(grads, state, x, value_fn=loss)
     gamma = grads @ grads / (grads @ (jnp.abs(curvatures) * grads))
-    np.testing.assert_allclose(updates, -1.9 * gamma * grads, rtol=1e-5)
-    np.testing.assert_allclose(state.step.rate, 1.9 * gamma / 7, rtol=1e-5)
+    np.testing.assert_allclose(updates, -1.5 * gamma * grads, rtol=1e-5)
+    np.testing.assert_allclose(state.step.rate, 1.5 * gamma / 7, rtol=1e-5)
 
 
 @pytest.mark.lenient

@@ -197,7 +197,7 @@ class Box:
         """The point that `step` leads to, rounded exactly as the next iterate would be."""
         return jax.tree.map(jnp.add, params, self.landing_step(params, step, params))
 
-    def _map(self, function: Callable[..., jax.Array], params: Tree, *rest: Tree) -> Tree:
+    def _map(self, function: Callable[..., Any], params: Tree, *rest: Tree) -> Tree:
         def on_leaf(x: jax.Array, low: Any, high: Any, *others: Any) -> jax.Array:
             low, high = _NO_LOWER if low is None else low, _NO_UPPER if high is None else high
             return function(x, low, high, *others)

@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 
 # Up to twice gamma the model still falls, and under noise the longer steps end lower.
-_MULTIPLE_OF_GAMMA, _MEMORY = 1.9, 0.9
+_MULTIPLE_OF_GAMMA, _MEMORY = 1.5, 0.9
 _FIRST_SHARE, _GROWTH_A_STEP, _GROWTH_A_PROBE = 0.02, 1.2, 2.0
-_SHARE_OF_SIZE = 0.03
+_SHARE_OF_SIZE = 0.02
 # Parameters that start small would be held back for long by that share. So step k may also be
-# this multiple of their growth since the start, over k + the lag.
-_MULTIPLE_OF_GROWTH, _LAG = 6.0, 20
+# these multiples of their first size and of their growth since, over k + the lag.
+_MULTIPLE_OF_START, _MULTIPLE_OF_GROWTH, _LAG = 3.0, 6.0, 20
 # The size of parameters that start at 0, as a share of the first gamma step.
 _LEAST_SIZE = 0.01
 # The rate until a probe has shown any curvature.
@@ -79,7 +79,8 @@ class Estimate(NamedTuple):
             is_first, _LEAST_SIZE * first_guess * probe.length, self.greatest_size
         )
         size = jnp.maximum(probe.size, least_size)
-        pace = _MULTIPLE_OF_GROWTH * (size - first_size) / (count.astype(dtype) + _LAG)
+        span = _MULTIPLE_OF_START * first_size + _MULTIPLE_OF_GROWTH * (size - first_size)
+        pace = span / (count.astype(dtype) + _LAG)
         by_size = jnp.maximum(_SHARE_OF_SIZE * size, pace) / probe.length
 
         rate = jnp.minimum(by_gamma, jnp.minimum(by_growth, by_size))

@@ -282,5 +282,5 @@ DEVELOPMENT = [
     monotone_network,
     photograph,
 ]
-# `autotune` was not run on these until its defaults were fixed.
+# No default was chosen on these, though they were run once before the last change of the defaults.
 SET_ASIDE = [recurrent, mixture, ratings]
