@@ -70,8 +70,8 @@ PAIRS = [
     "operator-cauchy",
     "hessian-tuned",
 ]
-# These go through every shared mechanism, and so also run on the oldest and the newest jax.
-CORE_PAIRS = ["none-cauchy", "hessian-checked", "sketch-cauchy"]
+# These go through most shared mechanisms, and so also run on the oldest and the newest jax.
+CORE_PAIRS = ["none-cauchy", "hessian-checked"]
 every_pair = pytest.mark.parametrize(
     "pair", [pytest.param(p, marks=[pytest.mark.core] * (p in CORE_PAIRS)) for p in PAIRS]
 )

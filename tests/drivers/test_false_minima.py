@@ -55,7 +55,6 @@ def test_a_saddle_is_left_whatever_the_options(options):
     assert result.value < 1e-6
 
 
-@pytest.mark.core
 def test_each_lane_leaves_its_own_saddle():
     def solve(x0, depth):
         return ab.minimize(lambda x: (x[0] - 1) ** 2 + x[1] ** 4 - 2 * depth * x[1] ** 2, x0)

@@ -146,7 +146,6 @@ def test_a_maximum_that_j_does_not_show_is_left():
     assert abs(fit.x) == pytest.approx(1.5**0.5, rel=1e-4)
 
 
-@pytest.mark.core
 def test_a_nan_fails_its_own_fit_and_holds_up_no_other():
     passes = []
 

@@ -15,7 +15,15 @@ from experiments.benchmarks import timing
 from experiments.benchmarks.cutest import problems, solvers
 
 REFERENCE = "L-BFGS-B"
-MAIN_SOLVERS = ["minimize", "quasi-newton", "no-values", REFERENCE, "TNC", "jaxopt", "projected-adam"]
+MAIN_SOLVERS = [
+    "minimize",
+    "quasi-newton",
+    "no-values",
+    REFERENCE,
+    "TNC",
+    "jaxopt",
+    "projected-adam",
+]
 Outcome = dict[str, Any]
 
 
