@@ -210,7 +210,7 @@ def _checked_point(
 
 def _packing(point: Point, grads: Tree, state: Adagb2State) -> Packing:
     others = state.sum_of_squares, point.box.lower, point.box.upper
-    return Packing.of(point.params, grads, *others, is_split=trees.may_be_split)
+    return Packing.of(point.params, grads, *others)
 
 
 def _add(counter: jax.Array, amount: ArrayLike) -> jax.Array:

@@ -89,7 +89,7 @@ class Problem:
 
     def packed(self, params: Tree) -> "Problem":
         partners = params, self.box.lower, self.box.upper, self.scale
-        return self._with(Packing.of(params, *partners, is_split=trees.may_be_split))
+        return self._with(Packing.of(params, *partners))
 
     def flattened(self, params: Tree) -> "Problem":
         return self._with(Flattening.whole(params))

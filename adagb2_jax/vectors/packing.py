@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from adagb2_jax.vectors.trees import Tree, dtype_of
+from adagb2_jax.vectors.trees import Tree, dtype_of, may_be_split
 
 # Copying a larger leaf in and out takes longer than launching its own kernels.
 _LARGEST_PACKED_LEAF = 2**14
@@ -33,10 +33,10 @@ class Packing:
     groups: tuple[tuple[int, ...], ...] = ()
 
     @classmethod
-    def of(cls, tree: Tree, *partners: Tree, is_split: Callable[[Any], bool]) -> "Packing":
+    def of(cls, tree: Tree, *partners: Tree) -> "Packing":
         """Joins the small leaves of `tree` that agree in dtype, there and in each partner.
 
-        A leaf stays alone if it `is_split` over devices, since joining it would gather it.
+        A leaf stays alone if it may be split over devices, since joining it would gather it.
         """
         leaves, structure = _flatten(tree)
         groups: dict[Any, list[int]] = {}
@@ -44,7 +44,7 @@ class Packing:
             zip(leaves, *map(structure.flatten_up_to, partners), strict=True)
         ):
             arrays = [leaf for leaf in row if leaf is not None]
-            is_alone = jnp.size(row[0]) > _LARGEST_PACKED_LEAF or any(map(is_split, arrays))
+            is_alone = jnp.size(row[0]) > _LARGEST_PACKED_LEAF or any(map(may_be_split, arrays))
             kind = index if is_alone else tuple(dtype_of(a).name for a in row[:2] if a is not None)
             groups.setdefault(kind, []).append(index)
         if len(groups) == len(leaves):

@@ -106,7 +106,7 @@ class Tuned:
     def _probe(self, old: Probing, direction: Tree, problem: Subproblem) -> tuple[Probing, Work]:
         user, rate = problem.point, old.estimate.found_rate
         others = user.grads, user.box.lower, user.box.upper
-        packing = Packing.of(user.params, *others, is_split=trees.may_be_split)
+        packing = Packing.of(user.params, *others)
         point = user.packed(packing)
         gradient = _finite(point.grads)
         rise = trees.dot(gradient, packing.pack(direction))
