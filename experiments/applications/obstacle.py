@@ -112,8 +112,9 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--side", type=int, default=100, help="grid points a side; up to 1000")
     parser.add_argument("--no-race", action="store_true", help="only solve, and draw the result")
     parser.add_argument(
-        "--rates", type=float, nargs="+", default=[0.01, 0.03, 0.003], help="Adam's"
+        "--rates", type=float, nargs="+", default=[0.03, 0.01, 0.1, 0.003], help="Adam's"
     )
+    parser.add_argument("--horizons", type=int, nargs="+", default=[1000, 1400, 700], help="Adam's")
     parser.add_argument("--seeds", type=int, nargs="+", default=race.SEEDS, help="of the race")
     options = parser.parse_args(argv)
     jax.config.update("jax_enable_x64", True)
@@ -146,9 +147,8 @@ def main(argv: list[str] | None = None) -> None:
             quality_name="energy",
             quality=lambda u, data: energy(u, data) / (side + 1) ** 2,
         )
-        # Adam's best horizon grows about as the side.
-        adam = [Setting(m * side, rate, True) for m in (10, 14, 7) for rate in options.rates]
-        budget, poisson = [Setting(20 * side)], {"preconditioner": poisson_solve}
+        adam = [Setting(steps, rate, True) for steps in options.horizons for rate in options.rates]
+        budget, poisson = [Setting(3000)], {"preconditioner": poisson_solve}
         contenders: list[race.Contender] = [
             Minimize(
                 TOL * side,
