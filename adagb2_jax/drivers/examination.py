@@ -87,7 +87,8 @@ def _examine(problem: Problem, x0: Tree) -> Traits:
         )
     entries = _entries(traced.jaxpr) if isinstance(problem.code.oracle, Function) else math.inf
     if problem.code.optimizer is not None or problem.code.preconditioner is not None:
-        traced = jax.make_jaxpr(stepwise.one_step)(problem, x0)
+        # A new function, since JAX keeps a trace and its data for as long as the function lives.
+        traced = jax.make_jaxpr(lambda *inputs: stepwise.one_step(*inputs))(problem, x0)
     closes_over_tracers = not all(map(is_concrete, traced.consts))
     return _with(problem, entries=entries, closes_over_tracers=closes_over_tracers).traits
 
