@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 from adagb2_jax.vectors.checks import is_concrete
 
@@ -76,8 +77,30 @@ def check_part(name: str, part: Any, protocol: type, example: str) -> None:
         raise TypeError(f"{name} must be None or an object such as {example}, got {part!r}.{hint}")
 
 
+def is_optimizer(thing: Any) -> bool:
+    return hasattr(thing, "init") and hasattr(thing, "update")
+
+
 def check_optimizer(taker: str, optimizer: Any) -> None:
-    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+    if not is_optimizer(optimizer):
         raise TypeError(
             f"{taker} takes an optax optimizer, such as optax.adam(1e-3); got {optimizer!r}."
         )
+
+
+def with_bounds(factory: Any, lower: Any, upper: Any) -> optax.GradientTransformationExtraArgs:
+    """The optimizer that a user's function of the bounds makes."""
+    made = factory(lower=lower, upper=upper)
+    if not is_optimizer(made):
+        raise TypeError(
+            "optimizer(lower=..., upper=...) must return an optax transformation, but "
+            f"returned {type(made).__name__}. Try functools.partial(ab.adagb2, 0.1)."
+        )
+    return taking_keywords(made)
+
+
+def taking_keywords(optimizer: Any) -> optax.GradientTransformationExtraArgs:
+    """optax's own wrapper goes by the class, and drops the keywords that a MultiSteps passes on."""
+    if isinstance(getattr(optimizer.update, "__self__", None), optax.MultiSteps):
+        return optax.GradientTransformationExtraArgs(optimizer.init, optimizer.update)
+    return optax.with_extra_args_support(optimizer)

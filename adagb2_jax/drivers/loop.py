@@ -138,8 +138,14 @@ def _keywords(problem: Problem, run: Run, goal: Goal | None) -> dict[str, Any]:
         return loss(params if problem.has_default_optimizer else problem.box.project(params))
 
     keywords = {"value": run.value, "grad": run.grads, "value_fn": value_fn}
-    if not find_states(run.opt_state, Adagb2State):
-        return keywords
-    args = problem.oracle.sampled_args(run.draw, *problem.args)
-    key = None if problem.is_deterministic else run.draw.key
-    return {**keywords, REQUEST: Request(args, key, goal)}
+    return keywords | request(problem, run.opt_state, run.draw, goal)
+
+
+def request(
+    problem: Problem, state: optax.OptState, draw: Draw, goal: Goal | None = None
+) -> dict[str, Any]:
+    """The keyword by which a driver speaks to an adagb2, if the optimizer holds one."""
+    if not find_states(state, Adagb2State):
+        return {}
+    args = problem.oracle.sampled_args(draw, *problem.args)
+    return {REQUEST: Request(args, None if problem.is_deterministic else draw.key, goal)}

@@ -1,6 +1,5 @@
 """The optimizer that a user gives to a driver, and what its state tells."""
 
-import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -10,10 +9,11 @@ import optax
 
 from adagb2_jax.box import Box
 from adagb2_jax.optimizer import Adagb2State
-from adagb2_jax.settings import check_callable
+from adagb2_jax.settings import check_callable, is_optimizer, taking_keywords, with_bounds
 from adagb2_jax.vectors.trees import Tree
 
 OptimizerFactory = Callable[..., optax.GradientTransformation]
+LINE_SEARCHES = optax.ScaleByZoomLinesearchState, optax.ScaleByBacktrackingLinesearchState
 
 
 def check(optimizer: Any, params: Tree) -> None:
@@ -34,16 +34,9 @@ def check(optimizer: Any, params: Tree) -> None:
 
 
 def build(optimizer: Any, box: Box) -> optax.GradientTransformationExtraArgs:
-    made = optimizer if _is_ready(optimizer) else optimizer(lower=box.lower, upper=box.upper)
-    if not (hasattr(made, "init") and hasattr(made, "update")):
-        raise TypeError(
-            "optimizer(lower=..., upper=...) must return an optax transformation, but "
-            f"returned {type(made).__name__}. Try functools.partial(ab.adagb2, 0.1)."
-        )
-    # optax goes by the class, and so drops the keywords that a MultiSteps would pass on.
-    if any(p.kind == p.VAR_KEYWORD for p in inspect.signature(made.update).parameters.values()):
-        return optax.GradientTransformationExtraArgs(made.init, made.update)
-    return optax.with_extra_args_support(made)
+    if _is_ready(optimizer):
+        return taking_keywords(optimizer)
+    return with_bounds(optimizer, box.lower, box.upper)
 
 
 def find_states(state: optax.OptState, kind: Any) -> list[Any]:
@@ -68,13 +61,12 @@ def evaluations_between(old: optax.OptState, new: optax.OptState) -> Any:
     `MultiSteps` runs its optimizer at each of its steps, and keeps the state of the last alone. So
     all are counted then, at the cost of that one.
     """
-    searches = optax.ScaleByZoomLinesearchState, optax.ScaleByBacktrackingLinesearchState
     total = sum(
         after.num_evaluations - before.num_evaluations
         for before, after in _pairs(old, new, (Adagb2State, optax.MultiStepsState))
         if isinstance(after, Adagb2State)
     )
-    for before, after in _pairs(old, new, (optax.MultiStepsState, *searches)):
+    for before, after in _pairs(old, new, (optax.MultiStepsState, *LINE_SEARCHES)):
         if isinstance(after, optax.MultiStepsState):
             inner = evaluations_between(before.inner_opt_state, after.inner_opt_state)
             total += jnp.where(after.mini_step == 0, (before.mini_step + 1) * inner, 0)
@@ -88,4 +80,4 @@ def _pairs(old: optax.OptState, new: optax.OptState, kinds: Any) -> Any:
 
 
 def _is_ready(optimizer: Any) -> bool:
-    return hasattr(optimizer, "init") and hasattr(optimizer, "update") and not callable(optimizer)
+    return is_optimizer(optimizer) and not callable(optimizer)

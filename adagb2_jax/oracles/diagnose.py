@@ -11,7 +11,7 @@ import optax
 from adagb2_jax.box import Box
 from adagb2_jax.optimizer import adagb2
 from adagb2_jax.oracles.protocol import Draw, Oracle, as_key, as_oracle
-from adagb2_jax.settings import check_callable, check_count
+from adagb2_jax.settings import check_callable, check_count, with_bounds
 from adagb2_jax.vectors import trees
 from adagb2_jax.vectors.checks import check_same_shapes
 from adagb2_jax.vectors.trees import Tree
@@ -153,13 +153,7 @@ def diagnose(
 def _build(optimizer: Any, box: Box) -> optax.GradientTransformationExtraArgs:
     form = "called as optimizer(lower=..., upper=...), such as functools.partial(ab.adagb2, 0.1)"
     check_callable("optimizer", optimizer, form)
-    made = optimizer(lower=box.lower, upper=box.upper)
-    if not (hasattr(made, "init") and hasattr(made, "update")):
-        raise TypeError(
-            "optimizer(lower=..., upper=...) must return an optax transformation, but returned "
-            f"{type(made).__name__}. Try functools.partial(ab.adagb2, 0.1)."
-        )
-    return optax.with_extra_args_support(made)
+    return with_bounds(optimizer, box.lower, box.upper)
 
 
 def _average(

@@ -10,7 +10,7 @@ import optax
 
 from adagb2_jax.curvature.protocol import Packable
 from adagb2_jax.point import Point
-from adagb2_jax.settings import check_optimizer
+from adagb2_jax.settings import check_optimizer, taking_keywords
 from adagb2_jax.steps.subproblem import Rule, Subproblem, Work, check_admissibility_settings
 from adagb2_jax.vectors import trees
 from adagb2_jax.vectors.trees import Tree
@@ -103,7 +103,7 @@ def propose(
         )
     # optax's own optimizers mix their integer counts with floats.
     with jax.numpy_dtype_promotion("standard"):
-        proposal, state = optax.with_extra_args_support(optimizer).update(
+        proposal, state = taking_keywords(optimizer).update(
             grads, state, trees.widen(user.params), **keywords
         )
     return point.packing.pack(trees.widen(proposal, user.params)), state

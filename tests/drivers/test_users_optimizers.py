@@ -80,6 +80,28 @@ def test_a_ready_made_multi_steps_is_taken():
     np.testing.assert_allclose(run(optax.MultiSteps(adam, 2), 20), run(adam, 10), rtol=1e-6)
 
 
+@pytest.mark.parametrize("as_pair", [False, True])
+@pytest.mark.parametrize(
+    "holder", [lambda inner: ab.adagb2(step=ab.steps.safeguard(inner)), ab.autotune]
+)
+def test_a_multi_steps_inside_a_rule_gets_the_keywords(holder, as_pair):
+    def keep_tag(grads, state, params, *, tag, **_):
+        return -grads, jnp.asarray(tag)
+
+    inner = optax.MultiSteps(optax.GradientTransformationExtraArgs(jnp.zeros_like, keep_tag), 1)
+    tx, x = holder(inner.gradient_transformation() if as_pair else inner), jnp.float32(2)
+    update = functools.partial(tx.update, value_fn=jnp.cosh, tag=7.0)
+    _, state = jax.jit(update)(jnp.sinh(x), tx.init(x), x)
+    assert state.step.inner.inner_opt_state == 7
+
+
+def test_a_plain_transformation_that_forwards_whatever_it_gets_is_given_no_keywords():
+    plain = optax.scale(-0.1)
+    forwarding = optax.GradientTransformation(plain.init, lambda *a, **k: plain.update(*a, **k))
+    options = {"key": KEY, "num_seeds": 1, "num_steps": 1, "optimizer": forwarding}
+    np.testing.assert_allclose(ab.monte_carlo(lambda x, _: x**2, 1.0, **options).x, [0.8])
+
+
 def test_a_traced_negative_rate_is_reported_as_invalid():
     def status(rate):
         return ab.minimize(

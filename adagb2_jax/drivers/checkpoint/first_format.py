@@ -4,15 +4,12 @@ import hashlib
 
 import jax
 import numpy as np
-import optax
 
 from adagb2_jax.drivers import loop
 from adagb2_jax.drivers.checkpoint.archive import Contents
 from adagb2_jax.drivers.ensemble import Ensemble
-from adagb2_jax.drivers.optimizers import find_states
+from adagb2_jax.drivers.optimizers import LINE_SEARCHES, find_states
 from adagb2_jax.drivers.placement import to_host
-
-_LINE_SEARCHES = optax.ScaleByZoomLinesearchState, optax.ScaleByBacktrackingLinesearchState
 
 
 def changes_since(saved: Contents, ensemble: Ensemble, starts: loop.Run) -> list[str]:
@@ -24,7 +21,7 @@ def changes_since(saved: Contents, ensemble: Ensemble, starts: loop.Run) -> list
     if digest != saved.header["settings"]["bounds"] and not was_rounded:
         return ["bounds"]
     # Its line searches could leave the box, so only their start is as it is now.
-    steps = slice(2 if find_states(starts.opt_state, _LINE_SEARCHES) else None)
+    steps = slice(2 if find_states(starts.opt_state, LINE_SEARCHES) else None)
     theirs, ours = saved.arrays["signature"][steps], ensemble.signature()[steps]
     if np.allclose(theirs, ours, rtol=1e-4, atol=0, equal_nan=True):
         return []

@@ -16,14 +16,14 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from adagb2_jax.contract import REQUEST, Request
+from adagb2_jax.contract import Request
+from adagb2_jax.drivers import loop
 from adagb2_jax.drivers.checkpoint.programs import Facts
 from adagb2_jax.drivers.checkpoint.readings import Reading
 from adagb2_jax.drivers.compilation import compiled, outermost
-from adagb2_jax.drivers.optimizers import find_states, is_accumulating
+from adagb2_jax.drivers.optimizers import is_accumulating
 from adagb2_jax.drivers.placement import to_host
 from adagb2_jax.drivers.problem import Problem
-from adagb2_jax.optimizer import Adagb2State
 from adagb2_jax.oracles.protocol import Draw, wrap_key
 from adagb2_jax.vectors import trees
 from adagb2_jax.vectors.trees import Tree
@@ -136,9 +136,7 @@ def _episode(
 
         value, grads = jax.value_and_grad(value_fn)(x)
         keywords = {"value": value, "grad": grads, "value_fn": value_fn}
-        if find_states(state, Adagb2State):
-            args = problem.oracle.sampled_args(draw, *problem.args)
-            keywords[REQUEST] = Request(args, None if problem.is_deterministic else draw.key, None)
+        keywords |= loop.request(problem, state, draw)
         updates, state = optimizer.update(grads, state, x, **keywords)
         return state, _summary(updates)
 
