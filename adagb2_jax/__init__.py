@@ -13,7 +13,7 @@ from adagb2_jax.optimizer import Adagb2State, adagb2
 
 former_modules.register()
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Adagb2State",

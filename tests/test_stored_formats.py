@@ -20,11 +20,19 @@ import adagb2_jax as ab
 from tests import support
 
 FOLDER = pathlib.Path(__file__).parent / "fixtures"
-PAIRS = [*support.PAIRS, "lbfgs_same_batch-newton"]
-
-
-def optimizer(pair):
-    return ab.adagb2(0.2, **support.settings(pair))
+BOX = {"lower": support.LOWER, "upper": support.UPPER}
+OPTIMIZERS = {
+    **{
+        pair: ab.adagb2(0.2, **support.settings(pair))
+        for pair in [*support.PAIRS, "lbfgs_same_batch-newton"]
+    },
+    "autotune": ab.autotune(schedule=support.HURRIED, **BOX),
+    "hessian-preconditioned": ab.adagb2(
+        curvature=ab.curvature.hessian(),
+        step=ab.steps.newton_cg(preconditioner=lambda _, v: optax.tree.scale(0.5, v)),
+        **BOX,
+    ),
+}
 
 
 def by_name(tree):
@@ -62,25 +70,54 @@ def with_every_part(**options):
     )
 
 
-@pytest.mark.parametrize("pair", PAIRS)
+@pytest.mark.parametrize("pair", OPTIMIZERS)
 def test_a_saved_state_opens_whole_and_continues(pair):
     with np.load(FOLDER / f"{pair}.npz") as file:
         saved = dict(file)
     params = support.start()
-    fresh = {"params": params, "state": optimizer(pair).init(params), "next": params}
+    fresh = {"params": params, "state": OPTIMIZERS[pair].init(params), "next": params}
     chex.assert_trees_all_equal_shapes_and_dtypes(saved, by_name(fresh))
     loaded = jax.tree.unflatten(jax.tree.structure(fresh), [saved[name] for name in by_name(fresh)])
-    params, state = jax.jit(support.step_of(optimizer(pair)))(loaded["params"], loaded["state"])
+    params, state = jax.jit(support.step_of(OPTIMIZERS[pair]))(loaded["params"], loaded["state"])
     chex.assert_trees_all_close(params, loaded["next"], atol=2e-3 if "finite" in pair else 1e-5)
     assert state.count == 3
 
 
+def unpickled(name):
+    return pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
+
+
 def test_pickled_states_find_their_classes():
-    saved = pickle.loads((FOLDER / "states_v1.pickle").read_bytes())
-    assert len(saved) == 11
+    saved = unpickled("states_v1") | unpickled("states_v1_release_0_2")
+    assert saved.keys() == OPTIMIZERS.keys()
     for pair in saved:
-        fresh = optimizer(pair).init(support.start())
+        fresh = OPTIMIZERS[pair].init(support.start())
         assert jax.tree.structure(saved[pair]) == jax.tree.structure(fresh)
+
+
+def results_with_extras():
+    return {
+        "result": ab.minimize(lambda x: ((x - 3) ** 2, 2 * x), 0.0, upper=2, has_aux=True),
+        "fit": ab.least_squares(lambda x: x - jnp.array([1.0, 3.0]), 0.0),
+    }
+
+
+def test_pickled_results_of_release_0_1_open_whole():
+    saved = unpickled("results_release_0_1")
+    kinds = [ab.Result, ab.Runs, ab.oracles.Draw, ab.oracles.Diagnosis]
+    assert [type(saved[name]) for name in ("result", "runs", "draw", "diagnosis")] == kinds
+    result = saved["result"]
+    assert (result.x, result.value, result.aux, result.fallback) == (2, 1, None, None)
+    assert result.message == ab.Status.CONVERGED.message
+    assert saved["runs"].mean("loss").shape == (3,)
+
+
+def test_pickled_results_of_release_0_2_open_whole():
+    saved = unpickled("results_release_0_2")
+    assert saved["result"].aux == 4
+    fit = saved["fit"]
+    assert isinstance(fit, ab.Fit)
+    np.testing.assert_allclose([fit.x, fit.standard_errors, fit.covariance[0, 0]], [2, 1, 1], 1e-5)
 
 
 @pytest.mark.core
@@ -124,10 +161,16 @@ def test_a_version_2_run_continues(tmp_path):
 
 
 if __name__ == "__main__":
-    for pair in PAIRS:
+    for pair in OPTIMIZERS:
         if not (FOLDER / f"{pair}.npz").exists():
-            params, state, _ = support.train(optimizer(pair), support.start(), 2)
-            after = jax.jit(support.step_of(optimizer(pair)))(params, state)[0]
+            params, state, _ = support.train(OPTIMIZERS[pair], support.start(), 2)
+            after = jax.jit(support.step_of(OPTIMIZERS[pair]))(params, state)[0]
             np.savez(FOLDER / pair, **by_name({"params": params, "state": state, "next": after}))
     if not (FOLDER / "monte_carlo_v2.npz").exists():
         with_every_part(num_steps=5, checkpoint=FOLDER / "monte_carlo_v2.npz")
+    if not (file := FOLDER / "states_v1_release_0_2.pickle").exists():
+        new = sorted(OPTIMIZERS.keys() - unpickled("states_v1").keys())
+        states = {pair: support.train(OPTIMIZERS[pair], support.start(), 2)[1] for pair in new}
+        file.write_bytes(pickle.dumps(jax.device_get(states)))
+    if not (file := FOLDER / "results_release_0_2.pickle").exists():
+        file.write_bytes(pickle.dumps(jax.device_get(results_with_extras())))
