@@ -44,7 +44,7 @@ class Application:
 
 
 class Setting(NamedTuple):
-    """A budget, a rate, and the seconds after which a run has lost and may be given up."""
+    """A budget, a rate, and the step after which a run has lost and may be given up."""
 
     steps: int
     rate: float = 1.0
@@ -93,13 +93,18 @@ def _judge(error: Callable[..., Any], x: Any, data: Any, lower: Any, upper: Any)
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Optax:
-    """A first-order `optimizer(schedule)`, on the application's loss unless it has its own."""
+    """A first-order `optimizer(schedule)`, on the application's loss unless it has its own.
+
+    Attributes:
+        widens: `settings` is a grid of decays, which tuning extends until its best is inside.
+    """
 
     name: str
     optimizer: Callable[[optax.Schedule], optax.GradientTransformation]
     settings: Sequence[Setting]
     projected: bool = False
     loss: Callable[[Any, Any], jax.Array] | None = None
+    widens: bool = False
 
     def run(self, application: Application, setting: Setting, seed: int) -> Curve:
         x, data = application.instance(seed)
@@ -113,7 +118,7 @@ class Optax:
             began = time.perf_counter()
             x, state = jax.block_until_ready(advance(rates, step, end, x, state))
             seconds, step = seconds + time.perf_counter() - began, end
-            if curve.record(x, seconds, step) or seconds > setting.deadline:
+            if curve.record(x, seconds, step) or step >= setting.deadline:
                 break
         return curve
 

@@ -111,15 +111,20 @@ def main(argv: list[str] | None = None) -> None:
     parser = reporting.parser(__doc__, "applications")
     parser.add_argument("--side", type=int, default=100, help="grid points a side; up to 1000")
     parser.add_argument("--no-race", action="store_true", help="only solve, and draw the result")
-    parser.add_argument(
-        "--rates", type=float, nargs="+", default=[0.03, 0.01, 0.1, 0.003], help="Adam's"
-    )
-    parser.add_argument("--horizons", type=int, nargs="+", default=[1000, 1400, 700], help="Adam's")
+    parser.add_argument("--cold", action="store_true", help="race without the coarse start")
+    grid = "where Adam's grid starts; it widens until its best is inside"
+    parser.add_argument("--rates", type=float, nargs="+", default=[3e-4], help=grid)
+    parser.add_argument("--horizons", type=int, nargs="+", default=[1400], help=grid)
     parser.add_argument("--seeds", type=int, nargs="+", default=race.SEEDS, help="of the race")
     options = parser.parse_args(argv)
     jax.config.update("jax_enable_x64", True)
     side, floor = options.side, obstacle(options.side)
-    start, data = jnp.maximum(floor, 0), scenarios(side, race.SEEDS[0])
+    data = scenarios(side, race.SEEDS[0])
+
+    @functools.cache
+    def instance(seed: int) -> tuple[jax.Array, Any]:
+        data = scenarios(side, seed)
+        return jnp.maximum(floor, 0) if options.cold else from_coarser_grid(data), data
 
     def criticality(u: jax.Array, data: Any) -> jax.Array:
         """The root mean square of the force that the obstacle does not balance."""
@@ -137,7 +142,7 @@ def main(argv: list[str] | None = None) -> None:
     figure.colorbar(picture, label="height")
     if not options.no_race:
         application = Application(
-            instance=functools.cache(lambda seed: (start, scenarios(side, seed))),
+            instance=instance,
             loss=energy,
             lower=floor,
             upper=None,
@@ -148,18 +153,13 @@ def main(argv: list[str] | None = None) -> None:
             quality=lambda u, data: energy(u, data) / (side + 1) ** 2,
         )
         adam = [Setting(steps, rate, True) for steps in options.horizons for rate in options.rates]
-        budget, poisson = [Setting(3000)], {"preconditioner": poisson_solve}
+        budget, poisson = [Setting(5000)], {"preconditioner": poisson_solve}
+        # The peers are given the coarse start, and minimize pays for it.
+        start = None if options.cold else from_coarser_grid
         contenders: list[race.Contender] = [
-            Minimize(
-                TOL * side,
-                budget,
-                "minimize, preconditioned, coarse start",
-                poisson,
-                from_coarser_grid,
-            ),
-            Minimize(TOL * side, budget, "minimize, preconditioned", poisson),
-            Minimize(TOL * side, budget),
-            Optax(race.ADAM, optax.adam, adam, projected=True),
+            Minimize(TOL * side, budget, "minimize, preconditioned", poisson, start),
+            Minimize(TOL * side, budget, better_start=start),
+            Optax(race.ADAM, optax.adam, adam, projected=True, widens=True),
             Lbfgsb(budget),
         ]
         race.race(

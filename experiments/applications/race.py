@@ -2,7 +2,7 @@
 
 import itertools
 import pathlib
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from experiments.applications.contenders import Application, Curve, Lbfgsb, Mini
 
 ADAM = "projected Adam"
 TUNING_SEED, SEEDS = 0, (1, 2, 3)
+_MOST_WIDENINGS = 8
 Contender = Optax | Lbfgsb | Minimize
 
 
@@ -43,26 +44,46 @@ def peers(adam: list[Setting], adagrad: list[Setting], evaluations: int) -> list
 
 
 def rank(curve: Curve, target: float | None) -> tuple[float, float]:
-    """Soonest at a fixed target, or failing that lowest in the end."""
-    return curve.cost_to(target or -np.inf)[0], curve.errors[-1]
+    """Among one method's runs: the fewest evaluations to a fixed target, or else the lowest end."""
+    return curve.cost_to(target or -np.inf)[1], curve.errors[-1]
+
+
+def beyond_edges(tried: Collection[Setting], best: Setting) -> list[Setting]:
+    """What a grid of decays lacks for `best` to have a neighbour on each side, along both axes."""
+
+    def extended(values: set[float], at: float, factor: float) -> list[float]:
+        more = [at / factor] * (at == min(values)) + [at * factor] * (at == max(values))
+        return sorted(values | {float(f"{value:.2g}") for value in more})
+
+    horizons = extended({setting.steps for setting in tried}, best.steps, 2**0.5)
+    rates = extended({setting.rate for setting in tried}, best.rate, 10**0.5)
+    wider = (best._replace(steps=int(steps), rate=rate) for steps in horizons for rate in rates)
+    return [setting for setting in wider if setting not in tried]
 
 
 def tune(application: Application, contender: Contender) -> list[Setting]:
     """The best constant rate and the best decaying one. Both race, since a constant rate can meet
     a target on one seed by a luck that the next does not have.
     """
-    if len(contender.settings) == 1:
-        return list(contender.settings)
-    best: dict[bool, tuple[tuple[float, float], Setting]] = {}
-    for setting in tqdm.tqdm(contender.settings, f"tuning {contender.name}", leave=False):
-        deadline = min((score[0] for score, _ in best.values()), default=np.inf)
-        curve = contender.run(application, setting._replace(deadline=deadline), TUNING_SEED)
-        entry = rank(curve, application.target), setting
-        tqdm.tqdm.write(
-            f"{contender.name}, {setting}: {entry[0][0]:.3g} s, error {entry[0][1]:.3g}"
-        )
-        best[setting.decays] = min(best.get(setting.decays, entry), entry)
-    return [setting for _, setting in best.values()]
+    widens = isinstance(contender, Optax) and contender.widens
+    untried = list(contender.settings)
+    if len(untried) == 1 and not widens:
+        return untried
+    ranks: dict[Setting, tuple[float, float]] = {}
+    for _ in range(_MOST_WIDENINGS + 1):
+        for setting in tqdm.tqdm(untried, f"tuning {contender.name}", leave=False):
+            deadline = min(ranks.values(), default=(np.inf,))[0]
+            curve = contender.run(application, setting._replace(deadline=deadline), TUNING_SEED)
+            ranks[setting] = steps, error = rank(curve, application.target)
+            tqdm.tqdm.write(f"{contender.name}, {setting}: {steps} steps, error {error:.3g}")
+        ranking = sorted(ranks, key=ranks.__getitem__)
+        untried = beyond_edges(ranking, ranking[0]) if widens else []
+        if not untried:
+            return list({setting.decays: setting for setting in reversed(ranking)}.values())
+    raise RuntimeError(
+        f"The best setting of {contender.name}, {ranking[0]}, is still at the edge of its grid. "
+        "Start the grid from there."
+    )
 
 
 def race(
@@ -101,7 +122,7 @@ def race(
         rows.append(
             {
                 "method": name,
-                "tuned rate": chosen[name] if len(contender.settings) > 1 else None,
+                "tuned rate": chosen[name] if isinstance(contender, Optax) else None,
                 "seconds to target": _or_bound(seconds, [curve.seconds[-1] for curve in runs]),
                 "evaluations": _or_bound(evaluations, [curve.evaluations[-1] for curve in runs]),
                 f"final {application.error_name}": np.median([curve.errors[-1] for curve in runs]),

@@ -1,6 +1,7 @@
 """The quickstart and the applications run, at small sizes, and the race is judged rightly."""
 
 import functools
+import types
 
 import jax
 import jax.numpy as jnp
@@ -89,3 +90,32 @@ def test_a_race_tunes_its_peers_and_sees_violations(tmp_path, x64):
     assert adagrad["evaluations"] == "> 300"
     assert scipy["loss"] == pytest.approx(1)
     assert free["worst violation"] == pytest.approx(1)
+
+
+def test_a_grid_widens_until_its_best_is_inside(monkeypatch):
+    from experiments.applications import contenders, race
+
+    tried = []
+
+    def run(_, application, setting, seed):
+        tried.append(setting)
+        curve = contenders.Curve(application, None)
+        distance = np.log(setting.rate / 0.01) ** 2 + np.log(setting.steps / 200) ** 2
+        curve.seconds, curve.evaluations, curve.errors = [1.0], [100 + distance], [0.0]
+        return curve
+
+    monkeypatch.setattr(contenders.Optax, "run", run)
+    application = types.SimpleNamespace(target=1e-3)
+
+    def tune(rate):
+        first = [contenders.Setting(100, rate, True)]
+        return race.tune(application, contenders.Optax("any", None, first, widens=True))
+
+    (best,) = tune(1.0)
+    assert (best.rate, best.steps) == (0.01, 200)
+    rates, horizons = {each.rate for each in tried}, {each.steps for each in tried}
+    assert min(rates) < best.rate
+    assert max(horizons) > best.steps
+    assert len(tried) == len(rates) * len(horizons)
+    with pytest.raises(RuntimeError, match="still at the edge"):
+        tune(1e9)
