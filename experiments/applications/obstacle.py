@@ -65,11 +65,11 @@ def poisson_solve(_: jax.Array, force: jax.Array, *args: Any) -> jax.Array:
     )
 
 
-def solve(data: dict[str, jax.Array]) -> ab.Result:
+def solve(data: dict[str, jax.Array], cold: bool = False) -> ab.Result:
     side = data["load"].shape[-1]
     return ab.minimize(
         energy,
-        from_coarser_grid(data),
+        first_shape(data, cold),
         lower=obstacle(side),
         args=(data,),
         tol=TOL * side,
@@ -77,10 +77,13 @@ def solve(data: dict[str, jax.Array]) -> ab.Result:
     )
 
 
-def from_coarser_grid(data: dict[str, jax.Array]) -> jax.Array:
-    """A start whose contact region is nearly right. Each step can shrink that by one point only."""
+def first_shape(data: dict[str, jax.Array], cold: bool = False) -> jax.Array:
+    """The solution on a coarser grid, unless `cold`.
+
+    Its contact region is nearly right, and each step can shrink that by one point only.
+    """
     side = data["load"].shape[-1]
-    if side <= COARSEST:
+    if cold or side <= COARSEST:
         return jnp.maximum(obstacle(side), 0)
     coarse = {name: resampled(field, field.shape[-1] - side // 2) for name, field in data.items()}
     return resampled(jnp.pad(solve(coarse).x, 1), side + 2)[1:-1, 1:-1]
@@ -97,10 +100,10 @@ def resampled(field: jax.Array, points: int) -> jax.Array:
     return field
 
 
-def _report_cost(data: dict[str, jax.Array]) -> None:
+def _report_cost(data: dict[str, jax.Array], cold: bool) -> None:
     import resource  # Windows has none.
 
-    seconds = timing.seconds(lambda: solve(data))
+    seconds = timing.seconds(lambda: solve(data, cold))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
         1e9 if sys.platform == "darwin" else 1e6
     )
@@ -111,7 +114,7 @@ def main(argv: list[str] | None = None) -> None:
     parser = reporting.parser(__doc__, "applications")
     parser.add_argument("--side", type=int, default=100, help="grid points a side; up to 1000")
     parser.add_argument("--no-race", action="store_true", help="only solve, and draw the result")
-    parser.add_argument("--cold", action="store_true", help="race without the coarse start")
+    parser.add_argument("--cold", action="store_true", help="do without the coarse start")
     grid = "where Adam's grid starts; it widens until its best is inside"
     parser.add_argument("--rates", type=float, nargs="+", default=[3e-4], help=grid)
     parser.add_argument("--horizons", type=int, nargs="+", default=[1400], help=grid)
@@ -124,15 +127,15 @@ def main(argv: list[str] | None = None) -> None:
     @functools.cache
     def instance(seed: int) -> tuple[jax.Array, Any]:
         data = scenarios(side, seed)
-        return jnp.maximum(floor, 0) if options.cold else from_coarser_grid(data), data
+        return first_shape(data, options.cold), data
 
     def criticality(u: jax.Array, data: Any) -> jax.Array:
         """The root mean square of the force that the obstacle does not balance."""
         return ab.criticality(u, jax.grad(energy)(u, data), floor) / side
 
-    result = solve(data)
+    result = solve(data, options.cold)
     if options.no_race:
-        _report_cost(data)
+        _report_cost(data, options.cold)
     print(f"{result.message} {result.num_steps} steps, {result.num_evaluations} evaluations.")
 
     figure, panels = reporting.new_figure(columns=1 if options.no_race else 2)
@@ -155,7 +158,7 @@ def main(argv: list[str] | None = None) -> None:
         adam = [Setting(steps, rate, True) for steps in options.horizons for rate in options.rates]
         budget, poisson = [Setting(5000)], {"preconditioner": poisson_solve}
         # The peers are given the coarse start, and minimize pays for it.
-        start = None if options.cold else from_coarser_grid
+        start = None if options.cold else first_shape
         contenders: list[race.Contender] = [
             Minimize(TOL * side, budget, "minimize, preconditioned", poisson, start),
             Minimize(TOL * side, budget, better_start=start),
