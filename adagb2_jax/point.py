@@ -28,6 +28,11 @@ the other leaves are optax.MaskedNode(). Put them back before calling the loss:
         fill = lambda node, whole: whole if is_hidden(node) else node
         return loss(jax.tree.map(fill, group, params, is_leaf=is_hidden), batch)"""
 
+_UNFILLED = (
+    "Nothing was given for: {names}. To receive the args of minimize or monte_carlo, write *args "
+    "in that place. In a loop of your own, pass each to update as a keyword of that name."
+)
+
 
 @dataclasses.dataclass(frozen=True)
 class Point:
@@ -173,4 +178,14 @@ def bind(
     by_name = [p.name for p in later if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
     named = {name: keywords[name] for name in by_name if name in keywords}
     rest = keywords.get("args", ()) if later and later[0].kind == later[0].VAR_POSITIONAL else ()
-    return lambda *first: function(*first, *rest, **named)
+    unfilled = [p.name for p in later if p.name in by_name - named.keys() and p.default is p.empty]
+
+    def bound(*first: Any) -> Any:
+        try:
+            return function(*first, *rest, **named)
+        except TypeError as error:
+            if unfilled:  # Not refused beforehand, since a decorator may supply them.
+                error.add_note(_UNFILLED.format(names=", ".join(unfilled)))
+            raise
+
+    return bound

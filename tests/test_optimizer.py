@@ -186,6 +186,8 @@ def test_update_names_what_is_missing_or_does_not_fit():
         tx.update(params, tx.init({"bias": params["bias"]}), params)
     with pytest.raises(TypeError, match=r"grads\['bias'\] has type int32"):
         tx.update({**params, "bias": jnp.ones(4, int)}, state, params)
+    with pytest.raises(TypeError, match=r"Nothing was given for: batch\. "):
+        tx.update(params, state, params, value_fn=lambda p, batch, c, d=1: c, c=1.0)
     with pytest.raises(TypeError, match="auxiliary outputs"):
         tx.update(params, state, params, value_fn=lambda p: (support.loss(p), {}))
     with pytest.raises(ValueError, match="scalar loss"):

@@ -117,6 +117,7 @@ def test_quasi_newton_leaves_a_saddle_and_needs_no_units(x64):
     [
         ({"preconditioner": np.eye(2)}, TypeError, "must be a function"),
         ({"preconditioner": lambda x, v: v[:1]}, ValueError, "preconditioner's result"),
+        ({"preconditioner": lambda x, v, data: v}, TypeError, r"given for: data\..*write \*args"),
         ({"quasi_newton": True, "optimizer": ab.adagb2}, ValueError, "default optimizer"),
     ],
 )
