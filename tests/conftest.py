@@ -3,6 +3,7 @@
 import gc
 import importlib.metadata
 import os
+import tempfile
 
 import jax
 import pytest
@@ -10,10 +11,11 @@ import pytest
 from adagb2_jax.drivers import compilation
 
 # Compiling takes nearly all of the tests' time. Hoisting out of loops is a quarter of it, and the
-# older code generator of some versions is four times as fast.
+# older code generator of some versions is four times as fast. No core is spare to share the work.
 FLAGS = [
     os.environ.get("XLA_FLAGS", ""),
     "--xla_disable_hlo_passes=while-loop-invariant-code-motion",
+    "--xla_cpu_parallel_codegen_split_count=1",
 ]
 if importlib.metadata.version("jaxlib").startswith(("0.8.", "0.9.", "0.10.")):
     FLAGS.append("--xla_cpu_use_fusion_emitters=false")
@@ -26,6 +28,11 @@ gc.set_threshold(100_000, 50, 100)
 
 
 def pytest_configure(config):
+    # Many tests trace the same program anew. A cache for each process, since writes are not atomic.
+    cache = tempfile.TemporaryDirectory()
+    config.add_cleanup(cache.cleanup)
+    jax.config.update("jax_compilation_cache_dir", cache.name)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     config.addinivalue_line("markers", "core: also runs on the oldest and the newest jax in CI")
     config.addinivalue_line("markers", "optimized: compiled as users' code is, and more slowly")
     config.addinivalue_line("markers", "lenient: code of other libraries needs implicit promotion")
