@@ -11,9 +11,9 @@ import jax.flatten_util
 import jax.numpy as jnp
 import numpy as np
 import optax
-import scipy.optimize
 
 import adagb2_jax as ab
+from experiments.peers import optimizers, solvers
 
 _CHECKS_IN_A_RUN = 100
 
@@ -44,16 +44,18 @@ class Application:
 
 
 class Setting(NamedTuple):
-    """A budget, a rate, and the step after which a run has lost and may be given up."""
+    """A budget and what a grid varies. A run that passes its deadline has lost, and is given up."""
 
     steps: int
     rate: float = 1.0
     decays: bool = False
     sampled: bool = False
     deadline: float = np.inf
+    warms_up: bool = False
 
     def __str__(self) -> str:
-        return f"{self.rate:g}" + f", cosine over {self.steps}" * self.decays
+        decay = f", cosine over {self.steps}" * self.decays
+        return f"{self.rate:g}" + ", warm-up" * self.warms_up + decay
 
 
 class Curve:
@@ -110,7 +112,8 @@ class Optax:
         x, data = application.instance(seed)
         state = self.optimizer(lambda _: 0.0).init(x)
         advance = functools.partial(self._advance, application, setting.sampled, data, seed)
-        rates = setting.rate, setting.steps, 0.0 if setting.decays else 1.0
+        warm_up = optimizers.WARM_UP_SHARE * setting.steps * setting.warms_up
+        rates = setting.rate, warm_up, setting.steps, 0.0 if setting.decays else 1.0
         jax.block_until_ready(advance(rates, 0, 0, x, state))
         curve, seconds, step = Curve(application, data), 0.0, 0
         while step < setting.steps:
@@ -126,12 +129,13 @@ class Optax:
     def _advance(
         self, application: Application, sampled: bool, data: Any, seed: int, rates: Any, *span: Any
     ) -> Any:
-        (peak, steps, floor), (begin, end, x, state) = rates, span
+        (peak, warm_up, steps, floor), (begin, end, x, state) = rates, span
 
-        def schedule(count: Any) -> jax.Array:
-            return peak * (floor + (1 - floor) * (1 + jnp.cos(jnp.pi * count / steps)) / 2)
+        def decay(count: Any) -> jax.Array:
+            return floor + (1 - floor) * (1 + jnp.cos(jnp.pi * count / steps)) / 2
 
-        tx, loss = self.optimizer(schedule), self.loss or application.loss
+        tx = self.optimizer(optimizers.warmed(peak, warm_up, decay))
+        loss = self.loss or application.loss
 
         def step(index: jax.Array, carry: Any) -> Any:
             (x, state), batch = carry, data
@@ -151,7 +155,11 @@ class Lbfgsb:
     """SciPy's L-BFGS-B on the full problem, with a compiled gradient. Its steps are evaluations."""
 
     settings: Sequence[Setting]
-    name: str = "SciPy L-BFGS-B"
+    memory: int
+
+    @property
+    def name(self) -> str:
+        return f"SciPy L-BFGS-B, {self.memory} pairs"
 
     def run(self, application: Application, setting: Setting, seed: int) -> Curve:
         x0, data = application.instance(seed)
@@ -160,7 +168,7 @@ class Lbfgsb:
         gradient(np.asarray(flat), data)
         ends = (optax.tree.full_like(x0, end) for end in (-np.inf, np.inf))
         box = (ab.project(end, application.lower, application.upper) for end in ends)
-        bounds = scipy.optimize.Bounds(*(jax.flatten_util.ravel_pytree(end)[0] for end in box))
+        lower, upper = (jax.flatten_util.ravel_pytree(end)[0] for end in box)
         curve, calls, iterations, began = Curve(application, data), 0, 0, time.perf_counter()
 
         def fun(v: np.ndarray) -> tuple[float, np.ndarray]:
@@ -178,9 +186,8 @@ class Lbfgsb:
                     raise StopIteration
                 began = time.perf_counter() - seconds
 
-        options = {"ftol": 0, "gtol": 0, "maxfun": setting.steps, "maxiter": setting.steps}
-        found = scipy.optimize.minimize(
-            fun, flat, jac=True, method="L-BFGS-B", bounds=bounds, callback=check, options=options
+        found = solvers.scipy_minimize(
+            "L-BFGS-B", fun, flat, (lower, upper), setting.steps, self.memory, check
         )
         curve.record(unravel(found.x.astype(flat.dtype)), time.perf_counter() - began, calls)
         return curve

@@ -89,8 +89,9 @@ def main(argv: list[str] | None = None) -> None:
         adam = race.grid(STEPS, [1e-3, 3e-3, 1e-2, 3e-2], sampled=True)
         adagrad = race.grid(STEPS, [1e-2, 3e-2, 1e-1, 3e-1], sampled=True)
         plain = race.grid(STEPS, [0.03, 0.1, 0.3, 1.0], sampled=True)
+        safeguarded = functools.partial(safeguarded_adam, **box)
         contenders = [
-            Optax("ADAGB2, safeguarded Adam", functools.partial(safeguarded_adam, **box), adam),
+            Optax("ADAGB2, safeguarded Adam", safeguarded, race.with_warm_ups(adam)),
             *race.peers(adam, adagrad, 200),
             Optax("ADAGB2, first order", functools.partial(ab.adagb2, **box), plain),
         ]

@@ -16,7 +16,7 @@ import optax
 import adagb2_jax as ab
 from experiments import reporting
 from experiments.applications import race
-from experiments.applications.contenders import Application, Lbfgsb, Minimize, Optax, Setting
+from experiments.applications.contenders import Application, Minimize, Optax, Setting
 from experiments.benchmarks import timing
 
 SCENARIOS, MODES, COARSEST, TOL = 16, 4, 64, 1e-6
@@ -162,8 +162,8 @@ def main(argv: list[str] | None = None) -> None:
         contenders: list[race.Contender] = [
             Minimize(TOL * side, budget, "minimize, preconditioned", poisson, start),
             Minimize(TOL * side, budget, better_start=start),
-            Optax(race.ADAM, optax.adam, adam, projected=True, widens=True),
-            Lbfgsb(budget),
+            Optax(race.ADAM, optax.adam, race.with_warm_ups(adam), projected=True, widens=True),
+            *race.lbfgsb(budget[0].steps),
         ]
         race.race(
             application, contenders, panels[1], options.output / "obstacle.csv", options.seeds

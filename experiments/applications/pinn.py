@@ -98,12 +98,13 @@ def main(argv: list[str] | None = None) -> None:
             quality=lambda params, _: jnp.linalg.norm(params["coefficients"] - TRUE_COEFFICIENTS),
         )
         adam = race.grid(10_000, [1e-3, 3e-3, 1e-2, 3e-2, 1e-1])
+        warmed = race.with_warm_ups(adam)
         contenders = [
             Minimize(0.0, [Setting(5000)]),
             *race.peers(adam, race.grid(10_000, [1e-2, 3e-2, 1e-1, 3e-1]), 5000),
             *(
                 Optax(
-                    f"Adam, penalty {w:g}", optax.adam, adam, loss=functools.partial(penalized, w)
+                    f"Adam, penalty {w:g}", optax.adam, warmed, loss=functools.partial(penalized, w)
                 )
                 for w in (0.01, 100.0)
             ),

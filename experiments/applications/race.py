@@ -13,6 +13,7 @@ from matplotlib.axes import Axes
 
 from experiments import reporting
 from experiments.applications.contenders import Application, Curve, Lbfgsb, Minimize, Optax, Setting
+from experiments.peers import optimizers, solvers
 
 ADAM = "projected Adam"
 TUNING_SEED, SEEDS = 0, (1, 2, 3)
@@ -31,15 +32,20 @@ def grid_with_horizons(steps: int, rates: Sequence[float]) -> list[Setting]:
     return shorter + grid(steps, rates)
 
 
-def peers(adam: list[Setting], adagrad: list[Setting], evaluations: int) -> list[Contender]:
-    def scale_free_adagrad(rate: optax.Schedule) -> optax.GradientTransformation:
-        # optax's default accumulator and epsilon would swamp small gradients.
-        return optax.adagrad(rate, initial_accumulator_value=0.0, eps=1e-20)
+def with_warm_ups(settings: list[Setting]) -> list[Setting]:
+    """Each decay also with a warm-up, which Adam's users give it."""
+    return settings + [each._replace(warms_up=True) for each in settings if each.decays]
 
+
+def lbfgsb(evaluations: int) -> list[Contender]:
+    return [Lbfgsb([Setting(evaluations)], memory) for memory in solvers.MEMORIES]
+
+
+def peers(adam: list[Setting], adagrad: list[Setting], evaluations: int) -> list[Contender]:
     return [
-        Optax(ADAM, optax.adam, adam, projected=True),
-        Optax("projected AdaGrad", scale_free_adagrad, adagrad, projected=True),
-        Lbfgsb([Setting(evaluations)]),
+        Optax(ADAM, optax.adam, with_warm_ups(adam), projected=True),
+        Optax("projected AdaGrad", optimizers.adagrad, adagrad, projected=True),
+        *lbfgsb(evaluations),
     ]
 
 

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-import optimistix
 
 import adagb2_jax as ab
 from experiments import reporting
 from experiments.benchmarks import timing
 from experiments.benchmarks.networks import residual_loss, residual_network
 from experiments.benchmarks.update_cost import BOUND, Stepper, trainer
+from experiments.peers import solvers as peers
 
 
 def chain(params: Any, _: Any = None) -> jax.Array:
@@ -52,16 +52,17 @@ def tree_row(shapes: list[tuple[int, ...]]) -> reporting.Row:
 
 def first_call_row(size: int) -> reporting.Row:
     x0 = jnp.full(size, 0.5, float)
-    bfgs: Any = optimistix.BFGS(1e-5, 1e-5)
-    solvers = {
+    solvers: dict[str, Callable[[Any], Any]] = {
         "minimize": lambda fun: ab.minimize(fun, x0, lower=0.0, upper=2.0),
-        "BFGS": lambda fun: optimistix.minimise(fun, bfgs, x0, throw=False).value,
+        "BFGS": lambda fun: peers.optimistix_bfgs(fun, x0, 1e-5),
     }
     first, _ = first_and_later(solvers, rounds=7)
     return {
         "variables": size,
         "first call, s": float(np.median(first["minimize"])),
         "/ optimistix's BFGS": timing.ratio(first, "minimize", "BFGS"),
+        "steps": int(solvers["minimize"](chain).num_steps),
+        "BFGS's steps": int(solvers["BFGS"](chain).count),
     }
 
 

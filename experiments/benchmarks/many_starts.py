@@ -1,18 +1,21 @@
 """256 starts of bounded functions of 20 variables under vmap, beside jaxopt's LBFGSB."""
 
-from collections.abc import Callable
+import functools
 
 import jax
 import jax.numpy as jnp
-import jaxopt
 import numpy as np
 
 import adagb2_jax as ab
 from experiments import reporting
 from experiments.benchmarks import timing
+from experiments.peers import solvers as peers
+from experiments.saved import Saved
 
 SIZE, STARTS, TOL = 20, 256, 1e-6
 ORDER = np.arange(SIZE)
+# jaxopt's steps grow costly with its memory, so it is tried with less than its default, not more.
+MEMORIES = 5, 10
 
 
 def rosenbrock(x: jax.Array) -> jax.Array:
@@ -43,42 +46,51 @@ PROBLEMS = {
 }
 
 
-def compare(name: str) -> reporting.Row:
+def compare(name: str) -> list[reporting.Row]:
     fun, *ends = PROBLEMS[name]
     lower, upper = (jnp.zeros(SIZE) + jnp.asarray(end) for end in ends)
     starts = jax.random.uniform(jax.random.key(0), (STARTS, SIZE), minval=lower, maxval=upper)
-    peer = jaxopt.LBFGSB(fun, tol=TOL, maxiter=1000, implicit_diff=False)
-    solvers: dict[str, Callable[[jax.Array], jax.Array]] = {
-        "minimize": lambda x: ab.minimize(fun, x, lower=lower, upper=upper, tol=TOL).x,
-        "jaxopt": lambda x: peer.run(x, bounds=(lower, upper)).params,
+
+    def ours(x0: jax.Array) -> peers.Solution:
+        result = ab.minimize(fun, x0, lower=lower, upper=upper, tol=TOL)
+        return peers.Solution(result.x, result.num_evaluations)
+
+    solvers = {"minimize": ours} | {
+        f"jaxopt, {pairs} pairs": functools.partial(
+            peers.by_jaxopt, peers.jaxopt_lbfgsb(fun, TOL, pairs), bounds=(lower, upper)
+        )
+        for pairs in MEMORIES
     }
     jax.clear_caches()
-    batched = {solver: jax.jit(jax.vmap(solve)) for solver, solve in solvers.items()}
-    calls = {solver: (lambda solve=solve: solve(starts)) for solver, solve in batched.items()}
+    calls = {s: functools.partial(jax.jit(jax.vmap(solve)), starts) for s, solve in solvers.items()}
     first = {solver: timing.timed(call) for solver, call in calls.items()}
-    times = timing.interleave(calls, rounds=2)
+    times = timing.interleave(calls, rounds=3)
 
-    def solved(solver: str, order: float) -> int:
-        points = first[solver][0]
+    def row(solver: str) -> reporting.Row:
+        (points, evaluations), first_call = first[solver]
         directions = np.clip(points - jax.vmap(jax.grad(fun))(points), lower, upper) - points
-        return int(np.sum(np.linalg.norm(directions, order, axis=1) <= TOL))
-
-    return {
-        "problem": name,
-        "solved": solved("minimize", 2),
         # jaxopt stops on the largest entry of the direction, and is judged by that looser measure.
-        "jaxopt solved": solved("jaxopt", np.inf),
-        "seconds": float(np.median(times["minimize"])),
-        "times faster": timing.ratio(times, "jaxopt", "minimize"),
-        "first call, s": first["minimize"][1],
-        "jaxopt's first call, s": first["jaxopt"][1],
-    }
+        order = 2 if solver == "minimize" else np.inf
+        return {
+            "problem": name,
+            "solver": solver,
+            "solved": int(np.sum(np.linalg.norm(directions, order, axis=1) <= TOL)),
+            "seconds": float(np.median(times[solver])),
+            "/ minimize's": timing.ratio(times, solver, "minimize"),
+            "mean evaluations": float(np.mean(evaluations)),
+            "most": int(np.max(evaluations)),
+            "first call, s": first_call,
+        }
+
+    return [row(solver) for solver in solvers]
 
 
 def main() -> None:
     output = reporting.parser(__doc__, "benchmarks").parse_args().output
     jax.config.update("jax_enable_x64", True)
-    reporting.report([compare(name) for name in PROBLEMS], output / "many_starts.csv")
+    saved = Saved(output / "many_starts.jsonl")
+    rows = [row for name in PROBLEMS for row in saved.get(name, functools.partial(compare, name))]
+    reporting.report(rows, output / "many_starts.csv")
 
 
 if __name__ == "__main__":

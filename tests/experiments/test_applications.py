@@ -85,7 +85,7 @@ def test_a_race_tunes_its_peers_and_sees_violations(tmp_path, x64):
     unprojected = contenders.Optax("free", optax.sgd, [contenders.Setting(100, 0.3)])
     entrants = [*race.peers(rates, rates[:1], 50), unprojected]
     axes = reporting.new_figure()[1][0]
-    adam, adagrad, scipy, free = race.race(application, entrants, axes, tmp_path / "race.csv")
+    adam, adagrad, scipy, _, free = race.race(application, entrants, axes, tmp_path / "race.csv")
     assert (adam["tuned rate"].rate, adam["worst violation"]) == (0.3, 0)
     assert adagrad["evaluations"] == "> 300"
     assert scipy["loss"] == pytest.approx(1)

@@ -1,1 +1,1 @@
-"""The CUTEst problems, beside SciPy, jaxopt and projected Adam."""
+"""The CUTEst problems, beside SciPy and jaxopt."""

@@ -1,6 +1,6 @@
 """Solves the CUTEst problems with each solver, in float64 and 10,000 evaluations."""
 
-import json
+import functools
 import pathlib
 import warnings
 from typing import Any
@@ -13,21 +13,15 @@ import tqdm
 from experiments import reporting
 from experiments.benchmarks import timing
 from experiments.benchmarks.cutest import problems, solvers
+from experiments.saved import Saved
 
-REFERENCE = "L-BFGS-B"
-MAIN_SOLVERS = [
-    "minimize",
-    "quasi-newton",
-    "no-values",
-    REFERENCE,
-    "TNC",
-    "jaxopt",
-    "projected-adam",
-]
+REFERENCE = "L-BFGS-B-20"
+MAIN_SOLVERS = ["minimize", "quasi-newton", "L-BFGS-B-10", REFERENCE]
 Outcome = dict[str, Any]
 
 
-def solve(problem: problems.Problem, names: list[str]) -> dict[str, Outcome]:
+def solve(problem_name: str, names: list[str]) -> dict[str, Outcome]:
+    problem = problems.load(problem_name)
     value_and_grad = jax.jit(jax.value_and_grad(problem.fun))
 
     def measure(x: np.ndarray) -> tuple[float, float]:
@@ -70,6 +64,7 @@ def summarize(results: list[dict[str, Outcome]], name: str) -> reporting.Row:
         "solved": sum(outcome["solved"] for outcome in own),
         "best value": int(np.sum(values <= lowest + 1e-4 * np.maximum(1, np.abs(lowest)))),
         "false success": sum(outcome["false_success"] for outcome in own),
+        "median evaluations": float(np.median([outcome["evaluations"] for outcome in own])),
         "evaluations ratio": ratio("evaluations"),
         "time ratio": ratio("warm_seconds"),
         "with compilation": ratio("cold_seconds"),
@@ -97,25 +92,19 @@ def main() -> None:
     parser = reporting.parser(__doc__, "cutest")
     parser.add_argument("--set", choices=problems.SETS, default="main")
     parser.add_argument("--solvers", nargs="+", choices=solvers.SOLVERS, default=MAIN_SOLVERS)
-    parser.add_argument("--keep", action="store_true", help="reuse the last run of other solvers")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     threadpoolctl.threadpool_limits(1)  # SciPy's solvers are faster without BLAS threads.
     warnings.simplefilter("ignore", RuntimeWarning)  # Overflow is part of some problems.
 
-    file = options.output / f"{options.set}.json"
-    file.parent.mkdir(parents=True, exist_ok=True)
-    results = json.loads(file.read_text()) if options.keep and file.exists() else {}
-    for name in tqdm.tqdm(problems.SETS[options.set], unit="problem"):
-        outcomes = results.setdefault(name, {})
-        needed = [] if REFERENCE in outcomes or REFERENCE in options.solvers else [REFERENCE]
-        outcomes.update(solve(problems.load(name), options.solvers + needed))
-        file.write_text(json.dumps(results, indent=1))
-
-    table = list(results.values())
-    names = [name for name in solvers.SOLVERS if all(name in each for each in table)]
+    file = options.output / f"{options.set}.jsonl"
+    saved, names = Saved(file), list(dict.fromkeys([*options.solvers, REFERENCE]))
+    table = [
+        saved.get(f"{problem} by {' '.join(names)}", functools.partial(solve, problem, names))
+        for problem in tqdm.tqdm(problems.SETS[options.set], unit="problem")
+    ]
     reporting.report([summarize(table, name) for name in names], file.with_suffix(".csv"))
-    plot_profiles(table, [name for name in names if name in MAIN_SOLVERS], file.with_suffix(".png"))
+    plot_profiles(table, names, file.with_suffix(".png"))
 
 
 if __name__ == "__main__":

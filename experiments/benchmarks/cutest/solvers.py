@@ -11,11 +11,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
-import scipy.optimize
 
 import adagb2_jax as ab
 from experiments.benchmarks.cutest.problems import Problem
+from experiments.peers import solvers as peers
 
 BUDGET = 10_000
 
@@ -62,7 +61,7 @@ class _Reached(Exception):
     """Stops SciPy as soon as it has evaluated a point that meets the tolerance."""
 
 
-def scipy_solver(method: str, **options: Any) -> Solver:
+def scipy_solver(method: str, memory: int = peers.MEMORIES[0]) -> Solver:
     def prepare(problem: Problem, tol: float) -> Callable[[], Answer]:
         value_and_grad = jax.jit(jax.value_and_grad(problem.fun))
 
@@ -81,12 +80,9 @@ def scipy_solver(method: str, **options: Any) -> Solver:
                     raise _Reached(x.copy())
                 return value, gradient
 
-            bounds = scipy.optimize.Bounds(problem.lower, problem.upper)
-            settings = {"maxfun": BUDGET, "ftol": 0, "gtol": 0, **options}
+            bounds = problem.lower, problem.upper
             try:
-                found = scipy.optimize.minimize(
-                    fun, problem.x0, jac=True, method=method, bounds=bounds, options=settings
-                )
+                found = peers.scipy_minimize(method, fun, problem.x0, bounds, BUDGET, memory)
             except _Reached as reached:
                 return Answer(reached.args[0], calls, True)
             return Answer(found.x, calls, False)
@@ -97,9 +93,7 @@ def scipy_solver(method: str, **options: Any) -> Solver:
 
 
 def jaxopt_lbfgsb(problem: Problem, tol: float) -> Callable[[], Answer]:
-    import jaxopt
-
-    solver = jaxopt.LBFGSB(problem.fun, tol=0, implicit_diff=False)
+    solver = peers.jaxopt_lbfgsb(problem.fun, tol=0, memory=max(peers.MEMORIES))
 
     @jax.jit
     def solve(x0: jax.Array, bounds: tuple[jax.Array, jax.Array]) -> Answer:
@@ -127,8 +121,7 @@ SOLVERS: dict[str, Solver] = {
     "barzilai-borwein": adagb2(ab.curvature.barzilai_borwein()),
     "cauchy": adagb2(ab.curvature.hessian()),
     "first-order": adagb2(),
-    "L-BFGS-B": scipy_solver("L-BFGS-B", maxiter=BUDGET),
-    "TNC": scipy_solver("TNC", xtol=0),
+    **{f"L-BFGS-B-{pairs}": scipy_solver("L-BFGS-B", pairs) for pairs in peers.MEMORIES},
+    "TNC": scipy_solver("TNC"),
     "jaxopt": jaxopt_lbfgsb,
-    "projected-adam": through_minimize(optax.adam(0.1)),
 }

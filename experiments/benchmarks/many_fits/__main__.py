@@ -1,126 +1,76 @@
 """Fits 4,096 curves of each family, in float64 and in float32."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.optimize
 import threadpoolctl
 
-import adagb2_jax as ab
 from experiments import reporting
 from experiments.benchmarks import timing
-from experiments.benchmarks.many_fits.families import FAMILIES, Family
+from experiments.benchmarks.many_fits import solvers
+from experiments.benchmarks.many_fits.families import FAMILIES
+from experiments.saved import Saved
 
-SOLVERS = ["least_squares", "least_squares,vmap", "minimize", "optimistix", "jaxopt"]
-FITS, BLOCK = 4096, 64
-# The slow peers are timed on the first few curves, and judged on the first thousand.
-TIMED_IN_SCIPY, CHECKED, PEERS_FITS = 64, 1024, 256
-TIGHT = {"x_scale": "jac", "xtol": 1e-12, "ftol": 1e-12, "gtol": None}
-
-
-def by_scipy(family: Family, data: np.ndarray, **options: Any) -> np.ndarray:
-    t, bounds = family.t, (family.lower, family.upper)
-
-    def fit(y: np.ndarray) -> np.ndarray:
-        return scipy.optimize.least_squares(
-            lambda p: family.curve(np, p, t) - y, family.start, bounds=bounds, **options
-        ).x
-
-    return np.array([fit(y) for y in data])
+# The slow peers fit only the first few curves, and all are judged on the first thousand at most.
+FITS, CHECKED, FITS_IN_SCIPY, FITS_IN_JAXOPT = 4096, 1024, 128, 256
+SCIPY = {f"SciPy, {setting}": setting for setting in ("default", "dogbox")}
 
 
-def one_fit(family: Family, solver: str) -> Callable[[jax.Array], jax.Array]:
-    """The peers have no scaling of their own, so they are given variables of size 1."""
-    import jaxopt
-    import optimistix
-
-    bounds: dict[str, Any] = {"lower": family.lower, "upper": family.upper}
-    units = np.abs(family.truths).max(axis=1)
-    start, lower, upper = (jnp.asarray(v / units) for v in (family.start, *bounds.values()))
-    tol = 1e-8 if start.dtype == jnp.float64 else 1e-4
-
-    def residuals(p: jax.Array, y: jax.Array) -> jax.Array:
-        return family.curve(jnp, p, family.t) - y
-
-    def in_units(p: jax.Array, y: jax.Array) -> jax.Array:
-        return residuals(p * units, y) / family.noise
-
-    def squares(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
-        return lambda p, y: jnp.sum(function(p, y) ** 2) / 2
-
-    marquardt: Any = optimistix.LevenbergMarquardt(tol, tol)
-    lbfgsb = jaxopt.LBFGSB(squares(in_units), tol=1e-2, implicit_diff=False)
-    return {
-        "least_squares": lambda y: ab.least_squares(residuals, family.start, args=(y,), **bounds).x,
-        "minimize": lambda y: ab.minimize(squares(residuals), family.start, args=(y,), **bounds).x,
-        "optimistix": lambda y: (
-            optimistix.least_squares(in_units, marquardt, start, y, throw=False).value * units
-        ),
-        "jaxopt": lambda y: lbfgsb.run(start, (lower, upper), y).params * units,
-    }[solver]
-
-
-def compare(name: str, dtype: str, best: np.ndarray, solvers: list[str]) -> list[reporting.Row]:
+def compare(name: str) -> list[reporting.Row]:
     family = FAMILIES[name]
-    data = family.data(FITS)
-    sizes = {"SciPy loop": TIMED_IN_SCIPY}
-    calls: dict[str, Callable[[], Any]] = {
-        "SciPy loop": lambda: by_scipy(family, data[:TIMED_IN_SCIPY])
-    }
-    for solver in solvers:
-        fit = one_fit(family, solver.split(",")[0])
-        in_blocks = functools.partial(jax.lax.map, fit, batch_size=BLOCK)
-        sizes[solver] = PEERS_FITS if solver in ("optimistix", "jaxopt") else FITS
-        calls[solver] = functools.partial(
-            jax.jit(jax.vmap(fit) if "vmap" in solver else in_blocks),
-            jnp.asarray(data[: sizes[solver]], dtype),
-        )
-    first = {solver: timing.timed(call) for solver, call in calls.items()}
-    times = {solver: t / sizes[solver] for solver, t in timing.interleave(calls, rounds=5).items()}
+    truths, data = family.draw(FITS)
+    goal = solvers.reference(family, truths[:CHECKED], data[:CHECKED])
+    rows = []
+    for dtype in "float64", "float32":
+        with jax.enable_x64(dtype == "float64"):
+            rows += compare_in(dtype, name, data, goal)
+    return rows
 
-    def share_as_good(solver: str) -> float:
-        """Inside the box, with a sum of squares at most that of SciPy at tight tolerances."""
-        x = np.asarray(first[solver][0], float)[:CHECKED]
+
+def compare_in(dtype: str, name: str, data: np.ndarray, goal: np.ndarray) -> list[reporting.Row]:
+    family = FAMILIES[name]
+    calls = {
+        solver: functools.partial(solvers.scipy_loop(family, setting), data[:FITS_IN_SCIPY])
+        for solver, setting in SCIPY.items()
+    }
+    for solver, fit in solvers.compiled(family).items():
+        curves = data[:FITS_IN_JAXOPT] if solver == "jaxopt" else data
+        calls[solver] = functools.partial(fit, jnp.asarray(curves, dtype))
+    first = {solver: timing.timed(call) for solver, call in calls.items()}
+    times = {s: t / len(first[s][0].x) for s, t in timing.interleave(calls, rounds=3).items()}
+    faster_scipy = min(SCIPY, key=lambda solver: np.median(times[solver]))
+
+    def row(solver: str) -> reporting.Row:
+        (x, counts), first_call = first[solver]
+        x = np.asarray(x, float)[:CHECKED]
         lower, upper = (np.asarray(bound, dtype) for bound in (family.lower, family.upper))
         is_inside = np.all((lower <= x) & (x <= upper), axis=1)
-        values, goal = (sum_of_squares(family, p, data) for p in (x, best[: len(x)]))
-        return float(np.mean(is_inside & (values <= goal * (1 + 1e-6))))
-
-    return [
-        {
+        is_as_low = family.sum_of_squares(x, data) <= goal[: len(x)] * (1 + 1e-6)
+        return {
             "family": name,
             "dtype": dtype,
             "solver": solver,
             "us a fit": float(np.median(times[solver])) * 1e6,
-            "times the SciPy loop": timing.ratio(times, "SciPy loop", solver),
-            "% as good": f"{100 * share_as_good(solver):.1f}",
-            "first call, s": first[solver][1],
+            "times the faster SciPy": timing.ratio(times, faster_scipy, solver),
+            "own count": float(np.mean(counts)),
+            "most": int(np.max(counts)),
+            "% as good": f"{100 * np.mean(is_inside & is_as_low):.1f}",
+            "first call, s": first_call,
         }
-        for solver in calls
-    ]
 
-
-def sum_of_squares(family: Family, x: np.ndarray, data: np.ndarray) -> np.ndarray:
-    return np.sum((family.curve(np, x.T[..., None], family.t) - data[: len(x)]) ** 2, axis=1)
+    return [row(solver) for solver in calls]
 
 
 def main() -> None:
     parser = reporting.parser(__doc__, "benchmarks")
     parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
-    parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=SOLVERS)
     options = parser.parse_args()
     threadpoolctl.threadpool_limits(1)  # SciPy is faster without BLAS threads.
-    rows = []
-    for name in options.families:
-        best = by_scipy(FAMILIES[name], FAMILIES[name].data(FITS)[:CHECKED], **TIGHT)
-        for dtype in "float64", "float32":
-            with jax.enable_x64(dtype == "float64"):
-                rows += compare(name, dtype, best, options.solvers)
-    reporting.report(rows, options.output / "many_fits.csv")
+    saved = Saved(options.output / "many_fits.jsonl")
+    results = [saved.get(name, functools.partial(compare, name)) for name in options.families]
+    reporting.report([row for rows in results for row in rows], options.output / "many_fits.csv")
 
 
 if __name__ == "__main__":

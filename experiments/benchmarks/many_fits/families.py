@@ -23,10 +23,23 @@ class Family(NamedTuple):
     def t(self) -> np.ndarray:
         return np.linspace(*self.span, POINTS)
 
-    def data(self, count: int, seed: int = 0) -> np.ndarray:
+    @property
+    def units(self) -> np.ndarray:
+        """The size of each parameter."""
+        return np.abs(self.truths).max(axis=1)
+
+    def draw(self, count: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        """The true parameters of each curve, and its noisy data."""
         rng = np.random.default_rng(seed)
         truths = np.array([rng.uniform(*ends, (count, 1)) for ends in self.truths])
-        return self.curve(np, truths, self.t) + self.noise * rng.normal(size=(count, POINTS))
+        noise = self.noise * rng.normal(size=(count, POINTS))
+        return truths[..., 0].T, self.curve(np, truths, self.t) + noise
+
+    def data(self, count: int, seed: int = 0) -> np.ndarray:
+        return self.draw(count, seed)[1]
+
+    def sum_of_squares(self, x: np.ndarray, data: np.ndarray) -> np.ndarray:
+        return np.sum((self.curve(np, x.T[..., None], self.t) - data[: len(x)]) ** 2, axis=1)
 
 
 FAMILIES = {

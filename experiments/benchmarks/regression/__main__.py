@@ -7,14 +7,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.optimize
 
 import adagb2_jax as ab
 from experiments import reporting
 from experiments.benchmarks.regression.problems import Regression, make_up, read_nist
+from experiments.peers import solvers as peers
 
-SOLVERS = ["minimize", "least_squares", "SciPy least_squares", "SciPy, tuned"]
-TUNED = {"x_scale": "jac", "xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15, "max_nfev": 10_000}
+SOLVERS = ["minimize", "least_squares", *(f"SciPy {name}" for name in peers.LEAST_SQUARES)]
 
 
 def runs_of(problem: Regression, rng: np.random.Generator) -> list[dict[str, Any]]:
@@ -30,14 +29,12 @@ def runs_of(problem: Regression, rng: np.random.Generator) -> list[dict[str, Any
     (lower, upper), size = problem.bounds(), len(problem.solution)
     plain = np.ones(size), np.float64(1)
 
-    def by_scipy(x0: Any, args: Any, **options: Any) -> Any:
-        return scipy.optimize.least_squares(
-            on_host, x0, jacobian, (lower, upper), args=args, **options
-        )
+    def by_scipy(x0: Any, args: Any, setting: str) -> Any:
+        return peers.scipy_least_squares(on_host, jacobian, x0, (lower, upper), args, setting)
 
     def solve(solver: str, x0: np.ndarray, args: Any) -> tuple[Any, Any, Any, Any]:
         if solver.startswith("SciPy"):
-            found = by_scipy(x0, args, **(TUNED if solver.endswith("tuned") else {}))
+            found = by_scipy(x0, args, solver.removeprefix("SciPy "))
             return found.x, found.success, found.nfev + size * found.njev, None
         if solver == "minimize":
             result = ab.minimize(half_squares, x0, lower=lower, upper=upper, args=args)
@@ -63,7 +60,7 @@ def runs_of(problem: Regression, rng: np.random.Generator) -> list[dict[str, Any
                     "solver": solver,
                     "right": bool(success) and np.allclose(x, problem.solution, rtol=1e-6, atol=0),
                     "false": bool(success)
-                    and by_scipy(x, plain, **TUNED).cost < 0.99 * value - rounding,
+                    and by_scipy(x, plain, "tight").cost < 0.99 * value - rounding,
                     "evaluations": int(evaluations),
                     "error": np.max(np.abs(errors / args[0] / problem.errors - 1))
                     if has_errors
