@@ -1,7 +1,7 @@
 """One training run of a task, the same for every optimizer."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,60 +9,117 @@ import numpy as np
 import optax
 
 import adagb2_jax as ab
-from experiments.benchmarks.training.tasks import Task
+from experiments.peers import optimizers as peers
 
-# From a setting, such as the peak rate, and the cosine decay from 1 to 0.
-Maker = Callable[[Any, optax.Schedule], optax.GradientTransformation]
+# A run is compiled as stretches of this many steps, so that one program serves any length.
+STRETCH = 10
 
 
-def trainer(task: Task, make: Maker) -> Callable[[Any, int], float]:
-    """A function from a setting and a seed to the final loss on all of the data."""
-    data = jax.tree.map(jnp.asarray, task.data)
-    num_rows = len(jax.tree.leaves(data)[0])
+class Task(NamedTuple):
+    """A model to train in float32.
 
-    @jax.jit
-    def train(setting: Any, params: Any, batches: jax.Array, data: Any) -> jax.Array:
-        tx = optax.with_extra_args_support(
-            make(setting, optax.cosine_decay_schedule(1, len(batches)))
+    Attributes:
+        loss: `loss(params, rows of data, *frozen)`.
+        start: `start(rng)` draws the parameters.
+        batch_size: None takes all rows in every step.
+        decays: whether the rate follows a cosine from 1 to 0, or is constant.
+        held_out: the rows to score on. None scores on `data`.
+        score: stands in for `loss` in scoring.
+    """
+
+    loss: Callable[..., jax.Array]
+    start: Callable[[np.random.Generator], Any]
+    data: Any
+    lower: Any
+    upper: Any
+    batch_size: int | None = 32
+    num_steps: int = 600
+    decays: bool = True
+    held_out: Any = None
+    score: Callable[..., jax.Array] | None = None
+    frozen: tuple[Any, ...] = ()
+
+
+class Trainer:
+    """An optimizer on a task. Peers are projected after each step."""
+
+    def __init__(self, task: Task, make: peers.Maker, gives_value_fn: bool = True) -> None:
+        self.task, self._make, self._gives_value_fn = task, make, gives_value_fn
+        self._data, self._frozen = jax.device_put((task.data, task.frozen))
+        self._init, self._score = jax.jit(self._begin), jax.jit(task.score or task.loss)
+        self._advance = jax.jit(self._stretch, donate_argnums=0)
+
+    def run(self, setting: peers.Setting, seed: int, num_steps: int | None = None) -> float:
+        """The final score."""
+        *_, last = self.stretches(setting, seed, num_steps)
+        return self.score(*last)
+
+    def score(self, params: Any, state: Any) -> float:
+        rows = self._data if self.task.held_out is None else self.task.held_out
+        value = self._score(peers.answer(params, state), rows, *self._frozen)
+        return float(np.nan_to_num(value, nan=np.inf))
+
+    def stretches(
+        self, setting: peers.Setting, seed: int, num_steps: int | None = None
+    ) -> Iterator[tuple[Any, Any]]:
+        """The parameters and the state, at the start and after each stretch, until the next."""
+        task, rng, num_steps = (
+            self.task,
+            np.random.default_rng(seed),
+            num_steps or self.task.num_steps,
         )
+        plan = jax.tree.map(jnp.float32, (setting, num_steps))
+        params = jax.tree.map(lambda leaf: np.asarray(leaf, "float32"), task.start(rng))
+        yield (carry := self._init(params, plan))
+        shape = num_steps // STRETCH, STRETCH, task.batch_size or 0
+        for batches in rng.integers(len(jax.tree.leaves(task.data)[0]), size=shape):
+            yield (carry := self._advance(carry, batches, plan, self._data, self._frozen))
+
+    def compile(self) -> Any:
+        """The compiled program of a stretch, which later runs reuse."""
+        plan = jax.tree.map(jnp.float32, (peers.Setting(), self.task.num_steps))
+        batches = np.zeros((STRETCH, self.task.batch_size or 0), int)
+        carry = next(self.stretches(peers.Setting(), 0))
+        return self._advance.lower(carry, batches, plan, self._data, self._frozen).compile()
+
+    def _optimizer(self, setting: peers.Setting, num_steps: jax.Array) -> Any:
+        def decay(count: Any) -> Any:
+            return (1 + jnp.cos(jnp.pi * count / num_steps)) / 2 if self.task.decays else 1.0
+
+        return optax.with_extra_args_support(self._make(setting, decay))
+
+    def _begin(self, params: Any, plan: Any) -> tuple[Any, Any]:
+        params = ab.project(params, self.task.lower, self.task.upper)
+        return params, self._optimizer(*plan).init(params)
+
+    def _stretch(self, carry: Any, batches: jax.Array, plan: Any, data: Any, frozen: Any) -> Any:
+        task, tx = self.task, self._optimizer(*plan)
 
         def step(carry: tuple[Any, Any], rows: jax.Array) -> tuple[Any, None]:
+            batch = jax.tree.map(lambda column: column[rows], data) if task.batch_size else data
+
             def value_fn(params: Any) -> jax.Array:
-                return task.loss(params, jax.tree.map(lambda column: column[rows], data))
+                return task.loss(params, batch, *frozen)
 
             params, state = carry
-            updates, state = tx.update(jax.grad(value_fn)(params), state, params, value_fn=value_fn)
+            keywords = {"value_fn": value_fn} if self._gives_value_fn else {}
+            updates, state = tx.update(jax.grad(value_fn)(params), state, params, **keywords)
             params = optax.apply_updates(params, updates)
             is_ours = isinstance(state, ab.Adagb2State)
             return (params if is_ours else ab.project(params, task.lower, task.upper), state), None
 
-        params = ab.project(params, task.lower, task.upper)
-        return task.loss(jax.lax.scan(step, (params, tx.init(params)), batches)[0][0], data)
-
-    def run(setting: Any, seed: int) -> float:
-        rng = np.random.default_rng(seed)
-        params = jax.tree.map(lambda leaf: np.asarray(leaf, "float32"), task.start(rng))
-        batches = rng.integers(num_rows, size=(task.num_steps, task.batch_size))
-        return float(np.nan_to_num(train(setting, params, batches, data), nan=np.inf))
-
-    return run
+        return jax.lax.scan(step, carry, batches)[0]
 
 
 def geometric_mean(values: Any) -> float:
     return float(np.exp(np.mean(np.log(values))))
 
 
-def tune_adam(task: Task, seeds: range) -> tuple[float, Callable[[Any, int], float]]:
-    """The best rate of a grid in factors of 2, with two worse ones on each side, and the trainer.
-
-    The grid is centred on the best power of ten from 1e-6 to 100.
-    """
-    run = trainer(task, lambda rate, decay: optax.adam(lambda count: rate * decay(count)))
-    centre = min((10.0**power for power in range(-6, 3)), key=lambda rate: run(rate, seeds[0]))
+def best_rate(loss_at: Callable[[float], float], start: float, margin: int) -> float:
+    """The best of a grid in factors of 2 from `start`, with `margin` worse rates on each side."""
     losses: dict[int, float] = {}
     best = 0
-    while missing := [index for index in range(best - 2, best + 3) if index not in losses]:
-        for index in missing:
-            losses[index] = geometric_mean([run(centre * 2.0**index, seed) for seed in seeds])
+    while missing := [i for i in range(best - margin, best + margin + 1) if i not in losses]:
+        losses |= {index: loss_at(start * 2.0**index) for index in missing}
         best = min(losses, key=losses.__getitem__)
-    return centre * 2.0**best, run
+    return start * 2.0**best

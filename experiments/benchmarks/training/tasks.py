@@ -4,7 +4,7 @@ import functools
 import itertools
 import pydoc_data.topics
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,20 +14,9 @@ import skimage.data
 import sklearn.datasets
 
 import adagb2_jax as ab
+from experiments.benchmarks.training.runs import Task
 
 cross_entropy = optax.softmax_cross_entropy_with_integer_labels
-
-
-class Task(NamedTuple):
-    """`loss(params, rows of data)`, and `start(rng)`, which draws the parameters."""
-
-    loss: Callable[[Any, Any], jax.Array]
-    start: Callable[[np.random.Generator], Any]
-    data: Any
-    lower: Any
-    upper: Any
-    batch_size: int = 32
-    num_steps: int = 1500
 
 
 def _dense(rng: np.random.Generator, inputs: int, outputs: int, gain: float = 1) -> Any:
@@ -123,7 +112,7 @@ def transformer() -> Task:
             _apply(params["head"], jax.nn.standardize(signal)), batch[:, 1:]
         ).mean()
 
-    return Task(loss, start, windows, -1.5, 1.5, batch_size=8, num_steps=1000)
+    return Task(loss, start, windows, -1.5, 1.5, batch_size=8)
 
 
 def steep_regression() -> Task:
@@ -169,7 +158,7 @@ def linear_from_zeros() -> Task:
     def loss(layer: Any, batch: Any) -> jax.Array:
         return cross_entropy(_apply(layer, batch[0]), batch[1]).mean()
 
-    return Task(loss, lambda rng: _dense(rng, 196, 10, gain=0), _mnist(14), -1, 1, num_steps=500)
+    return Task(loss, lambda rng: _dense(rng, 196, 10, gain=0), _mnist(14), -1, 1)
 
 
 def convolutional() -> Task:
@@ -186,7 +175,7 @@ def convolutional() -> Task:
             signal = jax.nn.relu(signal + layer["bias"])
         return cross_entropy(_apply(layers[2], signal.reshape(len(signal), -1)), batch[1]).mean()
 
-    return Task(loss, start, _mnist(14), -0.5, 0.5, num_steps=1000)
+    return Task(loss, start, _mnist(14), -0.5, 0.5)
 
 
 def monotone_network() -> Task:
@@ -232,7 +221,7 @@ def recurrent() -> Task:
         return optax.softmax_cross_entropy(_apply(layers[2], memory), targets).mean()
 
     images, labels = sklearn.datasets.load_digits(return_X_y=True)
-    return Task(loss, start, (images / 16, labels), -1, 1, num_steps=1000)
+    return Task(loss, start, (images / 16, labels), -1, 1)
 
 
 def mixture() -> Task:
@@ -269,18 +258,81 @@ def ratings() -> Task:
     return Task(loss, start, (users, items, stars), 0, 2, batch_size=128)
 
 
+def policy_gradient() -> Task:
+    """REINFORCE brings a cart to rest at 0. A row holds an episode's start and its exploration."""
+    rng, horizon = np.random.default_rng(0), 12
+
+    def episodes(params: Any, batch: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
+        def move(cart: jax.Array, noise: jax.Array) -> tuple[jax.Array, Any]:
+            force = _network(params["mean"], cart, jnp.tanh)[:, 0] + params["spread"] * noise
+            speed = cart[:, 1] + 0.3 * (jnp.tanh(force) + 0.5 * jnp.sin(cart[:, 0]))
+            after = jnp.stack([cart[:, 0] + 0.3 * speed, speed], axis=1)
+            return after, (cart, force, jnp.sum(after**2, axis=1) + 0.05 * force**2)
+
+        return jax.lax.scan(move, batch[0], batch[1].T)[1]
+
+    def surrogate(params: Any, batch: Any) -> jax.Array:
+        carts, forces, costs = episodes(jax.lax.stop_gradient(params), batch)
+        to_go = jax.lax.cumsum(costs, reverse=True)
+        means = _network(params["mean"], carts, jnp.tanh)[..., 0]
+        likelihoods = jax.scipy.stats.norm.logpdf(forces, means, params["spread"])
+        return jnp.mean(likelihoods * (to_go - to_go.mean(axis=1, keepdims=True)))
+
+    def start(rng: np.random.Generator) -> Any:
+        return {"mean": [_dense(rng, 2, 16), _dense(rng, 16, 1, 0.1)], "spread": 0.5}
+
+    def cost(params: Any, batch: Any) -> jax.Array:
+        return episodes(params, batch)[2].mean()
+
+    data = rng.uniform(-1, 1, (4000, 2)), rng.normal(size=(4000, horizon))
+    return Task(surrogate, start, data, ab.by_path({"spread": 0.1}), None, score=cost)
+
+
+def adapter() -> Task:
+    """Low-rank changes to a frozen network, each with one factor that starts at 0."""
+    rng = np.random.default_rng(0)
+    base, inputs = _layers(32, 48, 16)(rng), rng.normal(size=(4000, 32))
+
+    def factors(rng: np.random.Generator, gain: float = 0) -> Any:
+        shapes = (layer["kernel"].shape for layer in base)
+        return [(_dense(rng, m, 4)["kernel"], _dense(rng, 4, n, gain)["kernel"]) for m, n in shapes]
+
+    def outputs(changes: Any, inputs: Any) -> jax.Array:
+        pairs = zip(base, changes, strict=True)
+        layers = [{**layer, "kernel": layer["kernel"] + a @ b} for layer, (a, b) in pairs]
+        return _network(layers, inputs, jax.nn.gelu)
+
+    def loss(changes: Any, batch: Any) -> jax.Array:
+        return jnp.mean((outputs(changes, batch[0]) - batch[1]) ** 2)
+
+    targets = outputs(factors(rng, gain=0.3), inputs) + 0.2 * rng.normal(size=(4000, 16))
+    return Task(loss, factors, (inputs, targets), -1, 1)
+
+
+def without_noise() -> Task:
+    """A network for the diabetes data, on all rows in every step and at a constant rate."""
+    inputs, targets = sklearn.datasets.load_diabetes(return_X_y=True)
+
+    def loss(layers: Any, batch: Any) -> jax.Array:
+        misfit = jnp.mean((_network(layers, batch[0], jnp.tanh)[:, 0] - batch[1]) ** 2)
+        return misfit + 1e-3 * optax.tree.norm(layers, squared=True)
+
+    data = (inputs / inputs.std(axis=0))[:256], ((targets - targets.mean()) / targets.std())[:256]
+    return Task(loss, _layers(10, 16, 1), data, -1, 1, batch_size=None, decays=False)
+
+
 DEVELOPMENT = [
     classifier,
     autoencoder,
     factorization,
     transformer,
     steep_regression,
-    photon_counts,
-    rare_events,
-    linear_from_zeros,
     convolutional,
     monotone_network,
     photograph,
+    policy_gradient,
+    adapter,
+    without_noise,
 ]
-# No default was chosen on these, though they were run once before the last change of the defaults.
-SET_ASIDE = [recurrent, mixture, ratings]
+# These had no part in the choice of steer's constants.
+SET_ASIDE = [photon_counts, rare_events, linear_from_zeros, recurrent, mixture, ratings]
