@@ -284,8 +284,12 @@ def policy_gradient() -> Task:
     def cost(params: Any, batch: Any) -> jax.Array:
         return episodes(params, batch)[2].mean()
 
-    data = rng.uniform(-1, 1, (4000, 2)), rng.normal(size=(4000, horizon))
-    return Task(surrogate, start, data, ab.by_path({"spread": 0.1}), None, score=cost)
+    def draw(rows: int) -> Any:
+        return rng.uniform(-1, 1, (rows, 2)), rng.normal(size=(rows, horizon))
+
+    # The estimate is unbiased only on fresh exploration, so rows must seldom come twice.
+    lower = ab.by_path({"spread": 0.1})
+    return Task(surrogate, start, draw(2**21), lower, None, held_out=draw(4000), score=cost)
 
 
 def adapter() -> Task:
