@@ -10,6 +10,7 @@ from adagb2_jax.drivers.result import Result
 from adagb2_jax.drivers.scipy_bridge import scipy_method
 from adagb2_jax.drivers.status import Status
 from adagb2_jax.optimizer import Adagb2State, adagb2
+from adagb2_jax.steer import steer
 
 former_modules.register()
 
@@ -32,6 +33,7 @@ __all__ = [
     "oracles",
     "project",
     "scipy_method",
+    "steer",
     "steps",
     "theory",
 ]

@@ -1,15 +1,16 @@
-"""Training with no learning rate."""
+"""Training at a rate that follows the curvature."""
 
+from collections.abc import Hashable
 from typing import Any
 
+import jax
 import optax
 
 from adagb2_jax.curvature import Model, hessian
 from adagb2_jax.optimizer import adagb2
-from adagb2_jax.settings import check_count, check_number, check_optimizer, check_part
+from adagb2_jax.settings import check_count, check_optimizer, check_part, check_schedule
+from adagb2_jax.steps.direction import ADAM
 from adagb2_jax.steps.tuned import Tuned
-
-_ADAM = optax.scale_by_adam()  # The rule finds the sign, and a last factor would cost a pass.
 
 
 def autotune(
@@ -20,8 +21,11 @@ def autotune(
     schedule: optax.ScalarOrSchedule = 1.0,
     curvature: Model | None = None,
     probe_every: int = 20,
+    axis_name: Hashable | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """`adagb2` along the direction u of an optax optimizer, at a rate that it finds by itself.
+
+    `steer` ends lower on real models, and needs no `value_fn`.
 
     Now and then one product gives the paper's gamma along u::
 
@@ -42,6 +46,7 @@ def autotune(
             `optax.cosine_decay_schedule(1.0, num_steps)` does.
         curvature: gives the product. None is `curvature.hessian()`.
         probe_every: the steps from one product to the next. The first 100 or so have more.
+        axis_name: as for `adagb2`.
 
     Example:
         >>> import jax, jax.numpy as jnp, optax, adagb2_jax as ab
@@ -58,12 +63,12 @@ def autotune(
         >>> print("%.5f %.5f" % tuple(x))
         0.00000 0.00030
     """
-    optimizer = _ADAM if optimizer is None else optimizer
+    optimizer = ADAM if optimizer is None else optimizer
     check_optimizer("autotune", optimizer)
-    if not callable(schedule):
-        check_number("schedule", schedule, at_least=0)
+    check_schedule("schedule", schedule)
     check_part("curvature", curvature, Model, "ab.curvature.hessian()")
-    check_count("probe_every", probe_every)
+    if not isinstance(probe_every, jax.Array):  # `optax.inject_hyperparams` makes it one.
+        check_count("probe_every", probe_every)
     model = hessian() if curvature is None else curvature
-    rule = Tuned(optimizer, schedule, model, probe_every, is_normalized=optimizer is _ADAM)
-    return adagb2(lower=lower, upper=upper, step=rule)
+    rule = Tuned(optimizer, schedule, model, probe_every, is_normalized=optimizer is ADAM)
+    return adagb2(lower=lower, upper=upper, step=rule, axis_name=axis_name)

@@ -34,11 +34,14 @@ class Request(NamedTuple):
         args: the further arguments of the loss, as the latest sample saw them.
         key: that sample's key; None if the loss is not random.
         goal: None if the driver only takes a number of steps.
+        as_released: asks for the steps of release 0.2, which moved frozen leaves and ignored a
+            rescaled gradient. A checkpoint knows its optimizer by those.
     """
 
     args: tuple[Any, ...]
     key: jax.Array | None
     goal: Goal | None
+    as_released: bool = False
 
 
 class Trial(NamedTuple):

@@ -1,5 +1,6 @@
 """Algorithm 2.1 of Bellavia, Gratton, Morini and Toint (arXiv:2505.06374)."""
 
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,9 +10,10 @@ from jax.typing import ArrayLike
 
 from adagb2_jax.box import Box
 from adagb2_jax.contract import REQUEST, Reporter, Trial
-from adagb2_jax.curvature.protocol import Model, Packable, build_packed
+from adagb2_jax.curvature.protocol import Model, Packable, build_packed, rescaled
 from adagb2_jax.point import Point
-from adagb2_jax.settings import check_number, check_part, scheduled_rate
+from adagb2_jax.replicas import Replicas
+from adagb2_jax.settings import check_number, check_part, check_schedule, scheduled_rate
 from adagb2_jax.steps.cauchy import cauchy
 from adagb2_jax.steps.subproblem import Rule, Subproblem
 from adagb2_jax.vectors import control, trees
@@ -55,6 +57,7 @@ def adagb2(
     curvature: Model | None = None,
     step: Rule | None = None,
     initial_accumulator_value: float = 0.1,
+    axis_name: Hashable | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """ADAGB2: AdaGrad with bound constraints and second-order information.
 
@@ -81,6 +84,8 @@ def adagb2(
         curvature: B_k, from `adagb2_jax.curvature`. None is B_k = 0.
         step: how s_k is chosen, from `adagb2_jax.steps`. None is `steps.cauchy()`.
         initial_accumulator_value: the paper's varsigma, in (0, 1].
+        axis_name: the axis of `pmap` or `shard_map` over which you have averaged the gradients.
+            The loss's values and curvature are then averaged over it too.
 
     Example:
         >>> import jax, jax.numpy as jnp, optax, adagb2_jax as ab
@@ -94,8 +99,7 @@ def adagb2(
         >>> print(x.round(4))
         [0.  0.5]
     """
-    if not callable(learning_rate):
-        check_number("learning_rate", learning_rate, at_least=0)
+    check_schedule("learning_rate", learning_rate)
     check_number("initial_accumulator_value", initial_accumulator_value, above=0, at_most=1)
     check_part("curvature", curvature, Model, "ab.curvature.hessian()")
     check_part("step", step, Rule, "ab.steps.newton_cg()")
@@ -129,7 +133,18 @@ def adagb2(
     def update(
         updates: Tree, state: Adagb2State, params: Tree = None, **extra_args: Any
     ) -> tuple[Tree, Adagb2State]:
-        user = _checked_point(updates, state, params, lower, upper, extra_args)
+        box = _checked_box(updates, state, params, lower, upper)
+        request, replicas = extra_args.pop(REQUEST, None), Replicas(axis_name)
+        user = Point(
+            params=trees.cast_like(params, params),
+            grads=trees.widen(updates, params),
+            box=box,
+            count=state.count,
+            keywords=replicas.averaged_keywords(extra_args),
+            request=request,
+            replicas=replicas,
+            is_multiplied_once=rule == cauchy(),
+        )
         if not jax.tree.leaves(params):  # An empty group of optax.partition.
             return updates, state._replace(count=_add(state.count, 1))
         # Without sums over the tree, each leaf is two kernels, and packing would only add copies.
@@ -148,9 +163,11 @@ def adagb2(
             return _radius_and_linear_step(user, jax.tree.map(jnp.sqrt, w_squared), eta)[1]
 
         # Step 2: B_k, gamma_k and s^Q, then an admissible s_k.
-        operator, model_state = (
-            (None, None) if curvature is None else build_packed(curvature, state.curvature, point)
-        )
+        operator, model_state = None, None
+        if curvature is not None:
+            operator, model_state = build_packed(curvature, state.curvature, point)
+            if not _is_drivers_gradient(updates, user):
+                operator = rescaled(operator, curvature, point)
         problem = Subproblem.around(point, linear_step, radius, operator, unpacked_linear_step)
         s, rule_state, work = rule.choose(state.step, problem)
         work = work.plus(problem.work)
@@ -192,9 +209,7 @@ def _radius_and_linear_step(point: Point, w: Tree, eta: jax.Array) -> tuple[Tree
     )
 
 
-def _checked_point(
-    grads: Tree, state: Adagb2State, params: Tree, lower: Any, upper: Any, keywords: dict[str, Any]
-) -> Point:
+def _checked_box(grads: Tree, state: Adagb2State, params: Tree, lower: Any, upper: Any) -> Box:
     if params is None:
         raise ValueError(
             "adagb2 needs params to see the bounds: call update(grads, state, params)."
@@ -203,9 +218,13 @@ def _checked_point(
     check_same_shapes(grads, params, "grads")
     check_real_floats(grads, "grads")
     check_same_shapes(state.sum_of_squares, params, "state")
-    request = keywords.pop(REQUEST, None)
-    params = trees.cast_like(params, params)
-    return Point(params, trees.widen(grads, params), box, state.count, keywords, request)
+    return box
+
+
+def _is_drivers_gradient(grads: Tree, point: Point) -> bool:
+    """Whether `grads` are the very arrays that a driver computed, with no chain between."""
+    given = [id(leaf) for leaf in jax.tree.leaves(point.keyword("grad"))]
+    return point.request is not None and given == [id(leaf) for leaf in jax.tree.leaves(grads)]
 
 
 def _packing(point: Point, grads: Tree, state: Adagb2State) -> Packing:

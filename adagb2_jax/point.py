@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from adagb2_jax.box import Box
 from adagb2_jax.box.alignment import has_masked_parts
 from adagb2_jax.contract import Goal, Request
+from adagb2_jax.replicas import Replicas
 from adagb2_jax.vectors.packing import Packing
 from adagb2_jax.vectors.trees import Tree, same_structure, widen
 
@@ -21,7 +22,8 @@ _TRAIN_STATE_RECIPE = """
 
 _MASKED_RECIPE = """\
 {name} failed on parameters that optax.masked or optax.partition has cut down to one group: \
-the other leaves are optax.MaskedNode(). Put them back before calling the loss:
+the other leaves are optax.MaskedNode(). ab.steer works here as it is. Any other optimizer needs \
+the whole tree. Put them back before calling the loss:
 
     def {name}(group):
         is_hidden = lambda node: isinstance(node, optax.MaskedNode)
@@ -47,6 +49,8 @@ class Point:
         request: what a driver has told `update`; None in a loop of the user's.
         packing: how the trees here are packed. It is the identity for a user's model or rule.
         packed_from: the point in the user's tree, if this one is packed.
+        replicas: those over which `grads` and the keywords have been averaged.
+        is_multiplied_once: whether B_k serves a single product, so that nothing is worth storing.
     """
 
     params: Tree
@@ -57,6 +61,8 @@ class Point:
     request: Request | None = None
     packing: Packing = dataclasses.field(default_factory=Packing)
     packed_from: "Point | None" = None
+    replicas: Replicas = dataclasses.field(default_factory=Replicas)
+    is_multiplied_once: bool = False
 
     def packed(self, packing: Packing) -> "Point":
         if packing.is_identity:
@@ -89,8 +95,9 @@ class Point:
             raise ValueError(
                 f"{needed_by} needs the loss. Call update(grads, state, params, "
                 "value_fn=lambda p: loss(p, batch)). If your framework forwards no keywords "
-                "(flax's TrainState, numpyro), use a model that needs none, curvature.lbfgs() or "
-                "curvature.barzilai_borwein(), or call update yourself:\n" + _TRAIN_STATE_RECIPE
+                "(flax's TrainState, numpyro), use ab.steer, or a model that needs none, such as "
+                "curvature.lbfgs() or curvature.barzilai_borwein(), or call update yourself:\n"
+                + _TRAIN_STATE_RECIPE
             )
         # As in optax's line searches, value_fn may name keywords of `update`.
         loss = self.explain_masking(bind(value_fn, 1, self.keywords), "value_fn")
@@ -115,6 +122,10 @@ class Point:
         if given is not None and same_structure(given, self.params):
             return widen(given, self.params), 0
         return widen(jax.grad(self.value_fn(needed_by))(self.params)), 1
+
+    @property
+    def is_as_released(self) -> bool:
+        return self.request is not None and self.request.as_released
 
     @property
     def goal(self) -> Goal | None:

@@ -55,6 +55,11 @@ def check_number(
         raise ValueError(f"{name} must be in {interval}, got {number:g}.")
 
 
+def check_schedule(name: str, value: Any) -> None:
+    if not callable(value):
+        check_number(name, value, at_least=0)
+
+
 def check_count(name: str, value: Any, *, at_least: int = 1) -> None:
     """Refuses anything but a Python or NumPy integer that fits the int32 counters."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):

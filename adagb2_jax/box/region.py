@@ -121,6 +121,14 @@ class Box:
             self._map(lambda x, _, high: high if high is _NO_UPPER else high - x, params),
         )
 
+    def is_pressed(self, params: Tree, grads: Tree) -> Tree:
+        """Whether each entry rests on a bound that its gradient would have it cross."""
+
+        def on_leaf(x: jax.Array, low: Any, high: Any, g: jax.Array) -> jax.Array:
+            return ((g > 0) & (x <= low)) | ((g < 0) & (x >= high))
+
+        return self._map(on_leaf, params, grads)
+
     def clip_step(self, params: Tree, step: Tree) -> Tree:
         return jax.tree.map(entries.clip, step, *self.room(params))
 

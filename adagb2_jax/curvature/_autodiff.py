@@ -1,6 +1,7 @@
 """What the models that differentiate the loss have in common."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -32,20 +33,37 @@ def as_operator(linear: Callable[[Tree], Tree], params: Tree) -> Operator:
 
 
 def linearize(function: Callable[[Tree], Tree], at: Tree, needed_by: str) -> tuple[Tree, Any]:
-    """`jax.linearize`, with an error now if it runs into a `custom_vjp`.
-
-    JAX would raise only when it lowers the program, far from here and with no cure.
-    """
-    try:
+    """`jax.linearize`, with an error now if it runs into a `custom_vjp`."""
+    with _forward_mode(function, at, needed_by):
         value, linear = jax.linearize(function, at)
-        if uses_primitive(jax.make_jaxpr(linear)(at).jaxpr, "custom_lin"):
-            raise TypeError("Forward-mode autodiff cannot pass through a custom_vjp.")
+        _refuse_custom_vjp(linear, at)
+    return value, linear
+
+
+def derivative(function: Callable[[Tree], Tree], at: Tree, needed_by: str) -> Any:
+    """The linear map of `linearize`, which stores nothing: each call runs `function` again."""
+    linear = jax.jit(lambda vector: jax.jvp(function, (at,), (vector,))[1], inline=True)
+    with _forward_mode(function, at, needed_by):
+        _refuse_custom_vjp(linear, at)
+    return linear
+
+
+def _refuse_custom_vjp(linear: Callable[[Tree], Tree], at: Tree) -> None:
+    """JAX would raise only when it lowers the program, far from here and with no cure."""
+    if uses_primitive(jax.make_jaxpr(linear)(at).jaxpr, "custom_lin"):
+        raise TypeError("Forward-mode autodiff cannot pass through a custom_vjp.")
+
+
+@contextlib.contextmanager
+def _forward_mode(function: Callable[[Tree], Tree], at: Tree, needed_by: str) -> Iterator[None]:
+    """Attaches the cure to an error of differentiating `function`, if that is sound by itself."""
+    try:
+        yield
     except REFUSALS as error:
         if not traces(function, at):
             raise
         also = ", curvature.hessian(mode='reverse')" * has_reverse_derivative(function, at)
         raise refusal(f"{needed_by} uses forward-mode autodiff", also) from error
-    return value, linear
 
 
 def refusal(need: str, also: str = "") -> TypeError:

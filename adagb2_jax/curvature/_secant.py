@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from adagb2_jax.curvature.protocol import OfTheLoss, Packable
 from adagb2_jax.point import Point
 from adagb2_jax.vectors import trees
 from adagb2_jax.vectors.trees import Tree
@@ -49,6 +50,15 @@ class Pair(NamedTuple):
     change: Tree
     usable: jax.Array
     evaluations: int
+
+
+class SecantModel(Packable, OfTheLoss):
+    """Its pairs come from the gradients that `update` is given, or else from the loss itself."""
+
+    same_batch: bool
+
+    def loss_gradient(self, point: Point) -> Tree | None:
+        return super().loss_gradient(point) if self.same_batch else None
 
 
 def init(params: Tree) -> SecantState:

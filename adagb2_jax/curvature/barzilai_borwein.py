@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from adagb2_jax.curvature import _secant
-from adagb2_jax.curvature.protocol import Model, Operator, Packable
+from adagb2_jax.curvature.protocol import Model, Operator
 from adagb2_jax.point import Point
 from adagb2_jax.settings import check_number
 from adagb2_jax.vectors import trees
@@ -36,7 +36,7 @@ def barzilai_borwein(*, same_batch: bool = False, max_curvature: float = 1e12) -
 
 
 @dataclasses.dataclass(frozen=True)
-class _BarzilaiBorwein(Packable):
+class _BarzilaiBorwein(_secant.SecantModel):
     same_batch: bool
     max_curvature: float
 

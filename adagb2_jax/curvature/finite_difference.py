@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from adagb2_jax.curvature.protocol import Count, Model, Operator, Packable, Stateless
+from adagb2_jax.curvature.protocol import Count, Model, OfTheLoss, Operator, Packable, Stateless
 from adagb2_jax.point import Point
 from adagb2_jax.settings import check_number
 from adagb2_jax.vectors import control, trees
@@ -33,7 +33,7 @@ def finite_difference(*, relative_step: float | None = None) -> Model:
 
 
 @dataclasses.dataclass(frozen=True)
-class _FiniteDifference(Stateless, Packable):
+class _FiniteDifference(Stateless, Packable, OfTheLoss):
     relative_step: float | None
 
     def build(self, state: None, point: Point) -> tuple[Operator, None]:

@@ -7,9 +7,11 @@ from typing import Any
 import jax
 
 from adagb2_jax.curvature import _autodiff
-from adagb2_jax.curvature.protocol import Model, Operator, Stateless
+from adagb2_jax.curvature.protocol import Model, OfTheLoss, Operator, Stateless
 from adagb2_jax.point import Point, check_scalar_loss
 from adagb2_jax.settings import check_callable
+from adagb2_jax.vectors import trees
+from adagb2_jax.vectors.trees import Tree
 
 
 def gauss_newton(model_fn: Callable[..., Any], loss_fn: Callable[..., jax.Array]) -> Model:
@@ -43,16 +45,24 @@ def gauss_newton(model_fn: Callable[..., Any], loss_fn: Callable[..., jax.Array]
 
 
 @dataclasses.dataclass(frozen=True)
-class _GaussNewton(Stateless):
+class _GaussNewton(Stateless, OfTheLoss):
     model_fn: Callable[..., Any]
     loss_fn: Callable[..., jax.Array]
 
     def build(self, state: None, point: Point) -> tuple[Operator, None]:
         needed_by = "curvature.gauss_newton()"
-        model_fn = point.explain_masking(point.bind(self.model_fn, positional=1), "model_fn")
-        loss_fn = point.bind(self.loss_fn, positional=1)
+        model_fn, loss_fn = self._bound(point)
         outputs, push = _autodiff.linearize(model_fn, point.params, needed_by)
         check_scalar_loss(loss_fn(outputs), "loss_fn")
         _, bend = _autodiff.linearize(jax.grad(loss_fn), outputs, needed_by)
         pull = jax.linear_transpose(push, point.params)
         return _autodiff.as_operator(lambda v: pull(bend(push(v)))[0], point.params), state
+
+    def loss_gradient(self, point: Point) -> Tree:
+        model_fn, loss_fn = self._bound(point)
+        return trees.widen(jax.grad(lambda params: loss_fn(model_fn(params)))(point.params))
+
+    def _bound(self, point: Point) -> tuple[Callable[[Tree], Any], Callable[[Any], jax.Array]]:
+        model_fn = point.explain_masking(point.bind(self.model_fn, positional=1), "model_fn")
+        loss_fn, replicas = point.bind(self.loss_fn, positional=1), point.replicas
+        return lambda x: model_fn(replicas.shared(x)), lambda y: replicas.mean(loss_fn(y))

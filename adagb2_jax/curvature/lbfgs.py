@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from adagb2_jax.curvature import _secant
 from adagb2_jax.curvature._bfgs import Bfgs
-from adagb2_jax.curvature.protocol import Model, Operator, Packable
+from adagb2_jax.curvature.protocol import Model, Operator
 from adagb2_jax.point import Point
 from adagb2_jax.settings import check_count, check_number
 from adagb2_jax.vectors import stacks, trees
@@ -39,7 +39,7 @@ def lbfgs(*, memory_size: int = 10, same_batch: bool = False, max_curvature: flo
 
 
 @dataclasses.dataclass(frozen=True)
-class _Lbfgs(Packable):
+class _Lbfgs(_secant.SecantModel):
     memory_size: int
     same_batch: bool
     max_curvature: float

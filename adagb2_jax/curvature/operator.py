@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable
 
 from adagb2_jax.curvature import _autodiff
-from adagb2_jax.curvature.protocol import Model, Operator, Stateless
+from adagb2_jax.curvature.protocol import Model, OfTheLoss, Operator, Stateless
 from adagb2_jax.point import Point
 from adagb2_jax.settings import check_callable
 from adagb2_jax.vectors.checks import check_same_shapes
@@ -31,7 +31,7 @@ def operator(product_fn: Callable[..., Tree]) -> Model:
 
 
 @dataclasses.dataclass(frozen=True)
-class _UserOperator(Stateless):
+class _UserOperator(Stateless, OfTheLoss):
     product_fn: Callable[..., Tree]
 
     def build(self, state: None, point: Point) -> tuple[Operator, None]:
@@ -40,6 +40,6 @@ class _UserOperator(Stateless):
         def linear(vector: Tree) -> Tree:
             result = product_fn(point.params, vector)
             check_same_shapes(result, point.params, "product_fn's result")
-            return result
+            return point.replicas.mean(result)
 
         return _autodiff.as_operator(linear, point.params), state

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from adagb2_jax.point import Point
+from adagb2_jax.vectors import trees
 from adagb2_jax.vectors.trees import Tree
 
 Count = int | jax.Array
@@ -60,6 +61,40 @@ class Stateless:
 
 class Packable:
     """Marks a model or a rule that takes a packed `Point`, and packs its own state to match."""
+
+
+class OfTheLoss:
+    """Marks a model that looks at the loss itself, and so misses what a chain does to g."""
+
+    def loss_gradient(self, point: Point) -> Tree | None:
+        """The gradient of that loss, in the user's tree; None if it is not known."""
+        if point.keyword("value_fn") is None:
+            return None
+        return trees.widen(jax.grad(point.value_fn("The curvature"))(point.params))
+
+
+def gradient_behind(model: Model, point: Point) -> Tree | None:
+    """The gradient of the loss whose curvature `model` gives; None if that is `point.grads`."""
+    if not isinstance(model, OfTheLoss) or point.is_as_released:
+        return None
+    gradient = model.loss_gradient(point.unpacked)
+    return None if gradient is None else point.packing.pack(gradient)
+
+
+def rescaled(operator: Operator, model: Model, point: Point) -> Operator:
+    """B_k times the factor, if any, by which a chain has scaled the loss's gradient.
+
+    Any other difference from that gradient may be noise, which leaves B_k as it is.
+    """
+    if (gradient := gradient_behind(model, point)) is None:
+        return operator
+    factor = trees.multiple(point.grads, gradient, point.params)
+
+    def product(vector: Tree) -> tuple[Tree, Count]:
+        image, evaluations = operator.product(vector)
+        return trees.scale(jnp.where(factor > 0, factor, 1), image), evaluations
+
+    return operator._replace(product=product)
 
 
 def build_packed(model: Model, state: Any, point: Point) -> tuple[Operator, Any]:

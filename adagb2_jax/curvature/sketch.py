@@ -8,7 +8,15 @@ import jax.numpy as jnp
 import optax
 
 from adagb2_jax.curvature.hessian import hessian
-from adagb2_jax.curvature.protocol import Count, Model, Operator, Packable, build_packed
+from adagb2_jax.curvature.protocol import (
+    Count,
+    Model,
+    OfTheLoss,
+    Operator,
+    Packable,
+    build_packed,
+    gradient_behind,
+)
 from adagb2_jax.point import Point
 from adagb2_jax.settings import check_count
 from adagb2_jax.vectors import control, stacks, trees
@@ -38,13 +46,16 @@ def sketch(*, rank: int = 8, model: Model | None = None, seed: int = 0) -> Model
 
 
 @dataclasses.dataclass(frozen=True)
-class _Sketch(Packable):
+class _Sketch(Packable, OfTheLoss):
     rank: int
     model: Model
     seed: int
 
     def init(self, params: Tree) -> Any:
         return self.model.init(params)
+
+    def loss_gradient(self, point: Point) -> Tree | None:
+        return gradient_behind(self.model, point)
 
     def build(self, state: Any, point: Point) -> tuple[Operator, Any]:
         full, state = build_packed(self.model, state, point)

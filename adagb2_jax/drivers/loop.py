@@ -148,4 +148,5 @@ def request(
     if not find_states(state, Adagb2State):
         return {}
     args = problem.oracle.sampled_args(draw, *problem.args)
-    return {REQUEST: Request(args, None if problem.is_deterministic else draw.key, goal)}
+    key = None if problem.is_deterministic else draw.key
+    return {REQUEST: Request(args, key, goal, problem.as_released)}

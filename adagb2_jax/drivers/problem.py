@@ -53,6 +53,7 @@ class Problem:
         box: around the packed variables.
         scale: what the caller has said of their scales.
         packing: takes the user's tree to those variables.
+        as_released: see `Request`.
     """
 
     box: Box
@@ -65,6 +66,7 @@ class Problem:
     packing: Packing = _static(Packing())  # noqa: RUF009
     traits: Traits = _static(Traits())  # noqa: RUF009
     compiler_options: str = _static("none")
+    as_released: bool = _static(False)
 
     @classmethod
     def of(

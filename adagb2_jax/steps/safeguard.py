@@ -1,16 +1,15 @@
 """Any optax optimizer's step, made admissible."""
 
 import dataclasses
-import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
 from adagb2_jax.curvature.protocol import Packable
-from adagb2_jax.point import Point
-from adagb2_jax.settings import check_optimizer, taking_keywords
+from adagb2_jax.settings import check_optimizer
+from adagb2_jax.steps.direction import propose
 from adagb2_jax.steps.subproblem import Rule, Subproblem, Work, check_admissibility_settings
 from adagb2_jax.vectors import trees
 from adagb2_jax.vectors.trees import Tree
@@ -42,6 +41,7 @@ def safeguard(
     The proposal is clipped into the bounds and the trust box. If the quadratic model then falls
     by less than tau times what the Cauchy step gives, the step is moved toward the Cauchy step
     until it does. This costs one more product, and none without a curvature model.
+    A leaf that `optimizer` freezes counts as a constant, and never moves.
 
     Args:
         optimizer: any optax optimizer or chain, with its own learning rate. It is given the
@@ -78,32 +78,28 @@ class _Safeguard(Packable):
     ) -> tuple[Tree, SafeguardState, Work]:
         grads = problem.finite_user_gradient()
         proposal, inner = propose(self.optimizer, state.inner, problem.point, grads)
+        work = Work()
+        if not problem.point.is_as_released:
+            problem, work = problem.holding(_frozen(proposal, inner))
         admitted = problem.admit(proposal, self.radius_factor, self.decrease_fraction)
         state = SafeguardState(
             inner,
             state.num_clipped + admitted.was_clipped.astype(jnp.int32),
             state.num_blended + (admitted.share > 0).astype(jnp.int32),
         )
-        return admitted.step, state, admitted.work
+        return admitted.step, state, work.plus(admitted.work)
 
 
-def propose(
-    optimizer: optax.GradientTransformation, state: optax.OptState, point: Point, grads: Tree
-) -> tuple[Tree, optax.OptState]:
-    """The step of `optimizer`, which sees the user's tree, in the trees of `point`.
+def _frozen(proposal: Tree, state: optax.OptState) -> Tree:
+    """The entries that the optimizer leaves as they are.
 
-    `grads` must be finite, since an infinity would stay in the optimizer's moments for good.
+    If it leaves all, as at a rate of 0, the least admissible step is due. But under a mask that
+    would move the frozen entries too.
     """
-    user = point.unpacked
-    keywords = dict(user.keywords)
-    if callable(value_fn := keywords.get("value_fn")):
-        # A line search knows no bounds. It reads from the signature which keywords to pass.
-        keywords["value_fn"] = functools.wraps(value_fn)(
-            lambda x, *args, **named: value_fn(user.box.project(x), *args, **named)
-        )
-    # optax's own optimizers mix their integer counts with floats.
-    with jax.numpy_dtype_promotion("standard"):
-        proposal, state = taking_keywords(optimizer).update(
-            grads, state, trees.widen(user.params), **keywords
-        )
-    return point.packing.pack(trees.widen(proposal, user.params)), state
+
+    def is_mask(node: Any) -> bool:
+        return isinstance(node, optax.MaskedState)
+
+    has_mask = any(map(is_mask, jax.tree.leaves(state, is_leaf=is_mask)))
+    can_tell = has_mask or trees.some(jax.tree.map(lambda s: s != 0, proposal))
+    return jax.tree.map(lambda s: (s == 0) & can_tell, proposal)

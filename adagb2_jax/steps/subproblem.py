@@ -13,7 +13,7 @@ from adagb2_jax.curvature.dense import MatrixProduct
 from adagb2_jax.curvature.protocol import Count, Operator
 from adagb2_jax.point import Point
 from adagb2_jax.settings import check_number
-from adagb2_jax.vectors import trees
+from adagb2_jax.vectors import control, trees
 from adagb2_jax.vectors.entries import at_least, at_most, clip
 from adagb2_jax.vectors.trees import Tree
 
@@ -31,6 +31,10 @@ class Work(NamedTuple):
 
     def plus(self, other: "Work") -> "Work":
         return Work(self.products + other.products, self.evaluations + other.evaluations)
+
+    def as_arrays(self) -> "Work":
+        """In the types that both branches of a `cond` can return."""
+        return Work(*(jnp.asarray(number, jnp.int32) for number in self))
 
 
 class Admitted(NamedTuple):
@@ -105,8 +109,7 @@ class Subproblem:
             fell_back = ~jnp.isfinite(curvature)
             curvature = jnp.where(fell_back, 0, curvature)
             product = jax.tree.map(lambda v: jnp.where(fell_back, 0, v), product)
-            overshoots = curvature > -slope
-            gamma = jnp.where(overshoots, -slope / jnp.where(overshoots, curvature, 1), 1)
+            gamma = _gamma(slope, curvature)
         return cls(
             point=point,
             gradient=gradient,
@@ -143,6 +146,32 @@ class Subproblem:
             operator,
             lambda: zeros,
         )
+
+    def holding(self, is_held: Tree) -> tuple["Subproblem", Work]:
+        """The problem in the other entries alone, and the cost of its Cauchy point."""
+        gradient, radius, step = (
+            trees.zero_where(is_held, tree)
+            for tree in (self.gradient, self.radius, self.cauchy_step)
+        )
+
+        def multiplied() -> tuple[Tree, Work]:
+            product, work = self.product(step)
+            return product, work.as_arrays()
+
+        value, product, work = trees.dot(gradient, step), self.cauchy_product, Work()
+        if self._operator is not None:
+            product, work = control.cond(
+                control.in_any_lane(trees.some(jax.tree.map(jnp.not_equal, radius, self.radius))),
+                multiplied,
+                lambda: (self.cauchy_product, Work().as_arrays()),
+                step,
+            )
+            slope, curvature = value, trees.dot(step, product)
+            gamma = _gamma(slope, curvature)
+            step, product = trees.scale(gamma, (step, product))
+            value = gamma * (slope + gamma * curvature / 2)
+        cauchy_point = {"cauchy_step": step, "cauchy_product": product, "cauchy_value": value}
+        return dataclasses.replace(self, gradient=gradient, radius=radius, **cauchy_point), work
 
     def finite_user_gradient(self) -> Tree:
         """g_k in the user's tree, with -s^L for an infinite entry.
@@ -264,6 +293,11 @@ def _multiply(operator: Operator | None, vector: Tree) -> tuple[Tree, Work]:
         return trees.working_zeros(vector), Work()
     product, evaluations = operator.product_at_bounds(vector)
     return product, Work(1, evaluations)
+
+
+def _gamma(slope: jax.Array, curvature: jax.Array) -> jax.Array:
+    overshoots = curvature > -slope
+    return jnp.where(overshoots, -slope / jnp.where(overshoots, curvature, 1), 1)
 
 
 def _first_root(constant: jax.Array, slope: jax.Array, bend: jax.Array) -> jax.Array:

@@ -73,6 +73,7 @@ def network_steps(num_leaves: int, width: int, names: list[str], loss: Any) -> d
     optimizers = {
         "Adam and a clip": optax.adam(1e-3),
         "safeguard(adam)": bounded(step=ab.steps.safeguard(optax.adam(1e-3))),
+        "steer": ab.steer(**box),
         "autotune": ab.autotune(**box),
         "hessian, cauchy": bounded(learning_rate=0.01, curvature=hessian),
         "hessian, newton_cg": bounded(curvature=hessian, step=ab.steps.newton_cg()),
@@ -91,7 +92,7 @@ def network_rows(width: int, names: list[str]) -> list[reporting.Row]:
     calls = network_steps(80, width, names, residual_loss)
     # Newton-CG's steps take as many products as they need, so they are not timed.
     times = timing.interleave({n: c for n, c in calls.items() if "newton" not in n}, rounds=600)
-    # A mean, since autotune's steps are not all alike.
+    # A mean, since some steps probe.
     means = {name: float(np.mean(each)) for name, each in times.items()}
     return [
         {
@@ -116,7 +117,7 @@ def main() -> None:
         reporting.report(
             [first_call_row(n) for n in (2, 10, 60)], options.output / "first_call.csv"
         )
-    first_order = ["Adam and a clip", "safeguard(adam)", "autotune"]
+    first_order = ["Adam and a clip", "safeguard(adam)", "steer", "autotune"]
     if "network" in options.parts:
         rows = network_rows(32, [*first_order, "hessian, cauchy", "hessian, newton_cg"])
         reporting.report(rows + network_rows(128, first_order), options.output / "network.csv")

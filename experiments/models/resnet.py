@@ -56,7 +56,7 @@ class ResNet(nn.Module):
     def loaded(self, published: Mapping[str, np.ndarray]) -> Any:
         """The variables, `params` and `batch_stats`. PyTorch has a kernel's outputs first."""
 
-        def read(path: tuple[str, ...], _: Any) -> np.ndarray:
+        def read(path: tuple[Any, ...], _: Any) -> np.ndarray:
             array = published[".".join([*path[1:-1], _PUBLISHED_NAMES[path[-1]]])]
             return array.transpose(2, 3, 1, 0) if array.ndim == 4 else array.T
 

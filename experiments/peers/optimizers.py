@@ -62,7 +62,7 @@ def mechanic(setting: Setting, decay: optax.Schedule) -> optax.GradientTransform
 
 def schedule_free(setting: Setting, _: optax.Schedule) -> optax.GradientTransformation:
     """It needs no decay, and is scored at the point that `answer` gives."""
-    return optax.contrib.schedule_free_adamw(warmed(*setting, lambda _: 1.0))  # type: ignore[arg-type]
+    return optax.contrib.schedule_free_adamw(warmed(*setting, lambda _: 1.0))
 
 
 def answer(params: optax.Params, state: optax.OptState) -> optax.Params:

@@ -21,7 +21,7 @@ class Solution(NamedTuple):
     """A peer's answer, and its own count of iterations or evaluations."""
 
     x: Any
-    count: Any  # type: ignore[assignment]
+    count: Any
 
 
 def scipy_minimize(
@@ -85,7 +85,7 @@ def optimistix_least_squares(
 
     linear: Any = lineax.Normal(lineax.Cholesky()) if cholesky else lineax.QR()
     solver: Any = optimistix.LevenbergMarquardt(tol, tol, linear_solver=linear)
-    found = optimistix.least_squares(residuals, solver, x0, args, throw=False)
+    found: Any = optimistix.least_squares(residuals, solver, x0, args, throw=False)
     return Solution(found.value, found.stats["num_steps"])
 
 
@@ -93,5 +93,5 @@ def optimistix_bfgs(fun: Callable[[Any, Any], Any], x0: Any, tol: float) -> Solu
     import optimistix
 
     solver: Any = optimistix.BFGS(tol, tol)
-    found = optimistix.minimise(fun, solver, x0, throw=False)
+    found: Any = optimistix.minimise(fun, solver, x0, throw=False)
     return Solution(found.value, found.stats["num_steps"])

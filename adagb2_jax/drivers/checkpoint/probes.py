@@ -6,6 +6,7 @@ rounding noise, which another compiler would change too, so a comparison allows 
 The sites and formulas here are part of the stored format.
 """
 
+import dataclasses
 import functools
 import itertools
 from typing import Any, NamedTuple
@@ -57,6 +58,7 @@ def of_metric(problem: Problem, x: Tree, name: str) -> Probe:
 
 
 def of_optimizer(problem: Problem, x: Tree, draw: Draw) -> Probe:
+    problem = dataclasses.replace(problem, as_released=True)
     values, noise, facts = _measure(_episode, _EPISODES, problem, x, draw)
     norms = values[..., :1]
     # Adam's 1 - b2**count has few correct digits.

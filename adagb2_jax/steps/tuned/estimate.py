@@ -1,8 +1,7 @@
 """The rate, from the slope and the curvature that probes find along the direction u.
 
-gamma = |g'u| / u'Bu is the multiple of u that minimizes the model. The terms of u'Bu count by their
-size, since in a network those of opposite sign can cancel, and make a step look safe that is not.
-One batch's gamma can still be anything, so the rate follows a ratio of running sums, and is held to
+gamma = |g'u| / u'Bu is the multiple of u that minimizes the model.
+One batch's gamma can be anything, so the rate follows a ratio of running sums, and is held to
 two limits: it grows only so fast, and a step moves the parameters by a small share of their size.
 """
 
@@ -10,6 +9,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+
+from adagb2_jax.steps.probe import Probe
 
 # Up to twice gamma the model still falls, and under noise the longer steps end lower.
 _MULTIPLE_OF_GAMMA, _MEMORY = 1.5, 0.9
@@ -22,15 +23,6 @@ _MULTIPLE_OF_START, _MULTIPLE_OF_GROWTH, _LAG = 3.0, 6.0, 20
 _LEAST_SIZE = 0.01
 # The rate until a probe has shown any curvature.
 _BLIND_RATE = 1e-6
-
-
-class Probe(NamedTuple):
-    """|g'u|, the sum of |u_i (Bu)_i|, ||u|| and ||x||."""
-
-    slope: jax.Array
-    bend: jax.Array
-    length: jax.Array
-    size: jax.Array
 
 
 class Estimate(NamedTuple):

@@ -38,7 +38,7 @@ def compare(contest: Contest, methods: list[str], is_long: bool) -> dict[str, An
     steps = contest.task.num_steps
     decades = [Setting(10.0**power, WARM_UP_SHARE * steps) for power in range(-5, 3)]
     adam = tuned_adam(contest, steps, contest.best_of("Adam", steps, decades).setting.rate)
-    row = {"task": contest.name + " †" * (TASKS[contest.name] in tasks.SET_ASIDE)}
+    row: dict[str, Any] = {"task": contest.name + " †" * (TASKS[contest.name] in tasks.SET_ASIDE)}
     row |= {"Adam's best rate": adam.setting.rate}
     row |= {method: at_its_best(contest, method, steps).loss / adam.loss for method in methods}
     if is_long:

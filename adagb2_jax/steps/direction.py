@@ -1,0 +1,82 @@
+"""Steps along the direction that an optax optimizer gives."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from adagb2_jax.point import Point
+from adagb2_jax.settings import taking_keywords
+from adagb2_jax.vectors import trees
+from adagb2_jax.vectors.entries import clip
+from adagb2_jax.vectors.trees import Tree
+
+# s^L has rate 1, and the right rate may be anything. So kappa_s is large enough for the flattest
+# loss, and tau small enough for the steepest.
+RADIUS_FACTOR, DECREASE_FRACTION = 1e30, 1e-20
+# It points uphill. The rules find the sign, and a last factor would cost a pass over memory.
+ADAM = optax.scale_by_adam()
+
+
+def propose(
+    optimizer: optax.GradientTransformation, state: optax.OptState, point: Point, grads: Tree
+) -> tuple[Tree, optax.OptState]:
+    """The step of `optimizer`, which sees the user's tree, in the trees of `point`.
+
+    `grads` must be finite, since an infinity would stay in the optimizer's moments for good.
+    """
+    user = point.unpacked
+    keywords = dict(user.keywords)
+    if callable(value_fn := keywords.get("value_fn")):
+        # A line search knows no bounds. It reads from the signature which keywords to pass.
+        keywords["value_fn"] = functools.wraps(value_fn)(
+            lambda x, *args, **named: value_fn(user.box.project(x), *args, **named)
+        )
+    # optax's own optimizers mix their integer counts with floats.
+    with jax.numpy_dtype_promotion("standard"):
+        proposal, state = taking_keywords(optimizer).update(
+            grads, state, trees.widen(user.params), **keywords
+        )
+    return point.packing.pack(trees.widen(proposal, user.params)), state
+
+
+def finite(grads: Tree) -> Tree:
+    return jax.tree.map(lambda g: jnp.where(jnp.isinf(g), jnp.sign(g), g), grads)
+
+
+def oriented(orientation: jax.Array, rise: jax.Array) -> jax.Array:
+    """The sign that turns a direction downhill, from the first g'u that was not 0; else 0."""
+    seen = jnp.where(rise > 0, -1, jnp.where(rise < 0, 1, 0))
+    return jnp.where(orientation == 0, seen, orientation)
+
+
+def admissible_step(point: Point, radius: Tree, direction: Tree, rate: jax.Array) -> Tree:
+    """rate u within the limits; if that leads uphill, only those of its entries that lead down.
+
+    Delta is at least |s^L|, so a step is admissible if it gains what tau Delta downhill would.
+    An entry where rate u is 0 is frozen, and counts as a constant.
+    """
+    leaves = direction, point.grads, radius, *point.box.offsets(point.params)
+
+    def limited(s: jax.Array, radius: jax.Array, down: Tree, up: Tree) -> jax.Array:
+        return clip(clip(s, down, up), -RADIUS_FACTOR * radius, RADIUS_FACTOR * radius)
+
+    def surplus(u: jax.Array, g: jax.Array, radius: jax.Array, down: Tree, up: Tree) -> jax.Array:
+        # The step with every sign turned, or XLA would store it for `on_leaf`, in one more pass.
+        way_back = limited(-rate.astype(u.dtype) * u, radius, -up, -down)
+        return jnp.where(radius == 0, 0, g * way_back - DECREASE_FRACTION * jnp.abs(g) * radius)
+
+    # Besides its meaning, the selection keeps XLA from storing each term for a library's sum.
+    surpluses = trees.folded(jax.tree.map(surplus, *leaves))
+    gains_enough = trees.total([jnp.where(jnp.isnan(s), -jnp.inf, s) for s in surpluses]) > 0
+    fraction = jnp.where(jnp.isnan(rate), rate, DECREASE_FRACTION)  # A rate that is NaN must show.
+
+    def on_leaf(u: jax.Array, g: jax.Array, radius: jax.Array, down: Tree, up: Tree) -> jax.Array:
+        wanted, least = rate.astype(u.dtype) * u, fraction.astype(u.dtype) * radius
+        s = limited(wanted, radius, down, up)
+        leads_down = jnp.where(g > 0, -s, s) >= least
+        is_kept = ((gains_enough | (g == 0) | (wanted == 0)) & (radius > 0)) | leads_down
+        return jnp.where(is_kept, s, jnp.where(g > 0, -least, least))
+
+    return jax.tree.map(on_leaf, *leaves)
