@@ -89,8 +89,9 @@ def compiled(family: Family) -> dict[str, Fitter]:
         "minimize": functools.partial(ours, ab.minimize, squares(residuals)),
         "optimistix, QR": functools.partial(optimistix, 1e-4, False),
         "optimistix, Cholesky": functools.partial(optimistix, 1e-4, True),
-        "jaxopt": jaxopt,
     }
+    # In float32 its line search fails near the minimum, and a block waits for such fits.
+    each |= {"jaxopt": jaxopt} if start.dtype == "float64" else {}
     fitters: dict[str, Fitter] = {
         name: functools.partial(jax.lax.map, fit, batch_size=BLOCK) for name, fit in each.items()
     }

@@ -34,7 +34,10 @@ def runs_of(problem: Regression, rng: np.random.Generator) -> list[dict[str, Any
 
     def solve(solver: str, x0: np.ndarray, args: Any) -> tuple[Any, Any, Any, Any]:
         if solver.startswith("SciPy"):
-            found = by_scipy(x0, args, solver.removeprefix("SciPy "))
+            try:
+                found = by_scipy(x0, args, solver.removeprefix("SciPy "))
+            except np.linalg.LinAlgError:  # dogbox raises if the Jacobian overflows.
+                return x0, False, 0, None
             return found.x, found.success, found.nfev + size * found.njev, None
         if solver == "minimize":
             result = ab.minimize(half_squares, x0, lower=lower, upper=upper, args=args)
