@@ -1,7 +1,7 @@
 """Classify handwritten digits with non-negative, bounded weights, over 16 seeds at once.
 
 The weights of each class form a template that can only vote for ink, never against it. One
-run of `autotune` stands beside projected Adam at each rate of a grid.
+run of `steer` stands beside projected Adam at each rate of a grid.
 """
 
 from collections.abc import Callable
@@ -47,7 +47,7 @@ def trainer(make: Callable[[Any], Any], data: Any, num_steps: int) -> Callable[.
 
             params, state = carry
             updates, state = tx.update(jax.grad(value_fn)(params), state, params, value_fn=value_fn)
-            # Only Adam needs the projection: autotune's steps end inside the box.
+            # Only Adam needs the projection: steer's steps end inside the box.
             return (ab.project(optax.apply_updates(params, updates), LOWER, UPPER), state), None
 
         def stretch(carry: Any, batches: jax.Array) -> tuple[Any, jax.Array]:
@@ -76,12 +76,12 @@ def main(argv: list[str] | None = None) -> list[reporting.Row]:
     data, test = (images[:1500], labels[:1500]), (images[1500:], labels[1500:])
 
     decay = optax.cosine_decay_schedule(1.0, options.steps)
-    autotune = trainer(
-        lambda _: ab.autotune(lower=LOWER, upper=UPPER, schedule=decay), data, options.steps
+    steer = trainer(
+        lambda _: ab.steer(lower=LOWER, upper=UPPER, schedule=decay), data, options.steps
     )
     adam = trainer(lambda rate: optax.adam(lambda k: rate * decay(k)), data, options.steps)
     keys = jax.random.split(jax.random.key(0), options.seeds)
-    runs = {"autotune": autotune(None, keys)}
+    runs = {"steer": steer(None, keys)}
     runs |= {f"Adam at {rate:g}": adam(float(rate), keys) for rate in options.rates}
 
     figure, (left, right) = reporting.new_figure(columns=2)
@@ -97,13 +97,13 @@ def main(argv: list[str] | None = None) -> list[reporting.Row]:
                 "greatest weight": float(params["weights"].max()),
             }
         )
-        style = {"color": "black", "zorder": 3} if name == "autotune" else {"linewidth": 1}
+        style = {"color": "black", "zorder": 3} if name == "steer" else {"linewidth": 1}
         steps = np.arange(1, curves.shape[1] + 1) * RECORD_EVERY
         reporting.plot_band(left, steps, np.asarray(curves), name, **style)
     left.set(xlabel="step", ylabel="training loss", yscale="log")
     left.legend(title=f"median and 10-90 % of {options.seeds} seeds", fontsize="small")
     right.loglog(options.rates, [row["training loss"] for row in rows[1:]], "o-", label="Adam")
-    right.axhline(rows[0]["training loss"], color="black", label="autotune, which has no rate")
+    right.axhline(rows[0]["training loss"], color="black", label="steer, which has no rate")
     right.set(xlabel="Adam's peak rate", ylabel="final training loss")
     right.legend()
     reporting.report(rows, options.output / "digits.csv")

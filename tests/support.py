@@ -6,6 +6,7 @@ import optax
 import pytest
 
 import adagb2_jax as ab
+from adagb2_jax.steps.steered import Steered
 from adagb2_jax.steps.tuned import Tuned
 
 LOWER, UPPER = -0.25, {"bias": None, "kernel": 0.75}
@@ -69,6 +70,7 @@ PAIRS = [
     "sketch-cauchy",
     "operator-cauchy",
     "hessian-tuned",
+    "hessian-steered",
 ]
 # These go through most shared mechanisms, and so also run on the oldest and the newest jax.
 CORE_PAIRS = ["none-cauchy", "hessian-checked"]
@@ -76,7 +78,9 @@ every_pair = pytest.mark.parametrize(
     "pair", [pytest.param(p, marks=[pytest.mark.core] * (p in CORE_PAIRS)) for p in PAIRS]
 )
 ALL_PAIRS = [f"{model}-{rule}" for model in MODELS for rule in RULES]
-ALL_PAIRS += [f"{model}-tuned" for model in ("hessian", "lbfgs", "sketch")]
+ALL_PAIRS += [
+    f"{m}-{rule}" for m in ("hessian", "lbfgs", "sketch") for rule in ("tuned", "steered")
+]
 
 
 HURRIED = optax.exponential_decay(8.0, 1, 0.7, end_value=0.5)
@@ -84,13 +88,10 @@ HURRIED = optax.exponential_decay(8.0, 1, 0.7, end_value=0.5)
 
 def settings(pair):
     model, rule = pair.split("-")
-    if rule == "tuned":  # The rule of autotune, hurried so that three steps show progress.
-        return {
-            "curvature": None,
-            "lower": LOWER,
-            "upper": UPPER,
-            "step": Tuned(optax.adam(1.0), HURRIED, MODELS[model], 20),
-        }
+    if rule in ("tuned", "steered"):  # Those of autotune and steer, hurried to show progress.
+        parts = optax.adam(1.0), HURRIED, MODELS[model]
+        step = Tuned(*parts, 20) if rule == "tuned" else Steered(*parts)
+        return {"lower": LOWER, "upper": UPPER, "curvature": None, "step": step}
     return {"lower": LOWER, "upper": UPPER, "curvature": MODELS[model], "step": RULES[rule]}
 
 

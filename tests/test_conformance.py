@@ -132,7 +132,7 @@ def test_partition_with_full_tree_bounds_and_an_empty_group(pair):
 @pytest.mark.parametrize("pair", ["hessian-cauchy", "gauss_newton-cauchy", "none-checked"])
 def test_second_order_under_a_mask_gives_the_recipe(pair):
     tx = optax.masked(optimizer(pair), {"kernel": True, "bias": False})
-    with pytest.raises(ValueError, match=r"MaskedNode.*Put them back"):
+    with pytest.raises(ValueError, match=r"MaskedNode.*ab\.steer.*Put them back"):
         support.train(tx, support.start(), 1)
 
 

@@ -27,6 +27,7 @@ OPTIMIZERS = {
         for pair in [*support.PAIRS, "lbfgs_same_batch-newton"]
     },
     "autotune": ab.autotune(schedule=support.HURRIED, **BOX),
+    "steer": ab.steer(schedule=support.HURRIED, **BOX),
     "hessian-preconditioned": ab.adagb2(
         curvature=ab.curvature.hessian(),
         step=ab.steps.newton_cg(preconditioner=lambda _, v: optax.tree.scale(0.5, v)),
@@ -70,6 +71,27 @@ def with_every_part(**options):
     )
 
 
+def clipped(factory, **box):
+    return optax.chain(optax.clip_by_global_norm(0.01), factory(**box))
+
+
+FREEZING = optax.selective_transform(optax.adam(0.1), freeze_mask={"bias": True, "kernel": False})
+# Release 0.2 took other steps with these.
+CORRECTED = {
+    "clipped_autotune": functools.partial(clipped, ab.autotune),
+    "clipped_hessian": functools.partial(
+        clipped, functools.partial(ab.adagb2, curvature=ab.curvature.hessian())
+    ),
+    "frozen": functools.partial(ab.adagb2, step=ab.steps.safeguard(FREEZING)),
+}
+
+
+def corrected(name, **options):
+    oracle = ab.oracles.noisy(support.loss, scale=0.1)
+    settings = {"key": jax.random.key(0), "num_seeds": 2, "optimizer": CORRECTED[name]}
+    return ab.monte_carlo(oracle, support.start(), **BOX, **settings, **options)
+
+
 @pytest.mark.parametrize("pair", OPTIMIZERS)
 def test_a_saved_state_opens_whole_and_continues(pair):
     with np.load(FOLDER / f"{pair}.npz") as file:
@@ -87,8 +109,12 @@ def unpickled(name):
     return pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
 
 
+def pickled_states():
+    return {k: v for file in FOLDER.glob("states_*") for k, v in unpickled(file.stem).items()}
+
+
 def test_pickled_states_find_their_classes():
-    saved = unpickled("states_v1") | unpickled("states_v1_release_0_2")
+    saved = pickled_states()
     assert saved.keys() == OPTIMIZERS.keys()
     for pair in saved:
         fresh = OPTIMIZERS[pair].init(support.start())
@@ -160,6 +186,17 @@ def test_a_version_2_run_continues(tmp_path):
     assert (found.num_steps == 10).all()
 
 
+@pytest.mark.lenient
+@pytest.mark.parametrize("name", CORRECTED)
+def test_a_run_of_release_0_2_continues_though_its_steps_were_corrected(tmp_path, name):
+    path = shutil.copy(FOLDER / f"monte_carlo_v2_{name}.npz", tmp_path)
+    with np.load(path) as saved:
+        earlier = saved["history/loss"]
+    found = corrected(name, num_steps=10, checkpoint=path)
+    np.testing.assert_array_equal(found.history["loss"][:, :6], earlier)
+    assert (found.num_steps == 10).all()
+
+
 if __name__ == "__main__":
     for pair in OPTIMIZERS:
         if not (FOLDER / f"{pair}.npz").exists():
@@ -168,8 +205,8 @@ if __name__ == "__main__":
             np.savez(FOLDER / pair, **by_name({"params": params, "state": state, "next": after}))
     if not (FOLDER / "monte_carlo_v2.npz").exists():
         with_every_part(num_steps=5, checkpoint=FOLDER / "monte_carlo_v2.npz")
-    if not (file := FOLDER / "states_v1_release_0_2.pickle").exists():
-        new = sorted(OPTIMIZERS.keys() - unpickled("states_v1").keys())
+    if not (file := FOLDER / "states_v1_release_0_3.pickle").exists():
+        new = sorted(OPTIMIZERS.keys() - pickled_states().keys())
         states = {pair: support.train(OPTIMIZERS[pair], support.start(), 2)[1] for pair in new}
         file.write_bytes(pickle.dumps(jax.device_get(states)))
     if not (file := FOLDER / "results_release_0_2.pickle").exists():

@@ -182,7 +182,7 @@ def _warn_if_most_climbed(losses: np.ndarray) -> None:
         warnings.warn(
             f"{np.sum(climbed)} of {len(last)} seeds ended far above their start: the median loss "
             f"went from {level:.3g} to {np.nanmedian(last):.3g}. The optimizer's rate is too large "
-            "for this problem. Pass optimizer=ab.autotune, which finds the rate, or lower it.",
+            "for this problem. Pass optimizer=ab.steer, which finds the rate, or lower it.",
             RuntimeWarning,
             stacklevel=3,
         )

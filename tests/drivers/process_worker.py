@@ -9,6 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import adagb2_jax as ab
+from tests.training import network
+
+BATCHES = network.batches(8)
 
 
 def loss(x, batch):
@@ -26,6 +29,17 @@ def run(mesh=None, **changes):
     return ab.monte_carlo(oracle, jnp.ones(4), args=(data,), mesh=mesh, **settings | changes)
 
 
+def replicas(name, share):
+    """Trains on this process's share of each batch, split again among its devices."""
+
+    def replica(share):
+        tx = network.FACTORIES[name](axis_name="data", **network.BOX)
+        params = network.train(tx, share, average=lambda g: jax.lax.pmean(g, "data"))[0]
+        return params["hidden"]["kernel"]
+
+    return jax.pmap(replica, "data")(share)
+
+
 if __name__ == "__main__":
     port, index, folder = sys.argv[1], int(sys.argv[2]), pathlib.Path(sys.argv[3])
     jax.config.update("jax_num_cpu_devices", 2)
@@ -41,5 +55,8 @@ if __name__ == "__main__":
     run(seeds, num_steps=5, checkpoint=folder / "run.npz")
     resumed = run(seeds, checkpoint=folder / "run.npz")
     split_data = run(jax.make_mesh((2, 2), ("data", "seeds")), chunk_size=4)
-    np.savez(folder / f"{index}.npz", resumed=resumed.history["loss"], split_data=split_data.x)
+    share = tuple(np.split(np.stack(np.split(c, 4, axis=1)), 2)[index] for c in BATCHES)
+    kernels = {name: replicas(name, share) for name in ("autotune", "steer")}
+    found = {"resumed": resumed.history["loss"], "split_data": split_data.x, **kernels}
+    np.savez(folder / f"{index}.npz", **found)
     jax.distributed.shutdown()

@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 
 from tests.drivers import process_worker
+from tests.training import network
 
 ISOLATED = ["unshare", "--map-root-user", "--net", "--uts", "--pid", "--fork", "--kill-child"]
 SET_UP = "ip link set lo up && hostname localhost"
@@ -46,3 +47,9 @@ def test_two_processes_agree_with_one_device(tmp_path):
         with np.load(tmp_path / f"{index}.npz") as found:
             np.testing.assert_allclose(found["resumed"], expected.history["loss"], rtol=1e-4)
             np.testing.assert_allclose(found["split_data"], expected.x, atol=1e-5)
+    for name in "autotune", "steer":
+        with np.load(tmp_path / "0.npz") as first, np.load(tmp_path / "1.npz") as second:
+            kernels = np.concatenate([first[name], second[name]])
+        params = network.train(network.FACTORIES[name](**network.BOX), process_worker.BATCHES)[0]
+        np.testing.assert_array_equal(kernels[1:], kernels[:-1])
+        np.testing.assert_allclose(kernels[0], params["hidden"]["kernel"], atol=1e-5)

@@ -108,9 +108,10 @@ def test_every_step_is_admissible(x64, model, rule):
 
 
 @pytest.mark.parametrize("factor", [1e-9, 1.0, 1e9])
-def test_every_step_of_autotune_is_admissible_without_curvature(x64, factor):
+@pytest.mark.parametrize("factory", [ab.autotune, ab.steer])
+def test_every_step_at_a_rate_that_was_found_is_admissible_without_curvature(x64, factory, factor):
     def run(matrix, linear, lower, upper, x, noise, **_):
-        tx = ab.autotune(optax.lion(1.0), lower=lower, upper=upper, schedule=20.0)
+        tx = factory(optax.lion(1.0, weight_decay=0), lower=lower, upper=upper, schedule=20.0)
         given = {"value_fn": quadratic, "matrix": factor * matrix, "linear": factor * linear}
 
         def scanned(carry, error):

@@ -43,16 +43,16 @@ class Probes(NamedTuple):
 class Search(NamedTuple):
     """A line search on gradients alone: steps grow until the slope along the way has halved.
 
-    One batch's slope can be low by chance. So the search only pauses, and goes on once as many
-    batches have shown a high slope as a low one.
+    One batch's slope can be low by chance. So the search only pauses, and goes on unless two thirds
+    of the batches keep showing a low one. Where noise hides the slope, half of them do.
 
     Attributes:
         distance: the length of the path so far.
         stride: that of the search's last step, before the schedule.
         gamma_length: what the search has found so far.
-        mean_slope: the mean over the search's steps.
+        mean_slope: the mean of those that were seen outside a pause.
         num_slopes: the number of those.
-        doubt: the batches with a low slope, less those with a high one since.
+        doubt: the batches with a low slope, less twice those with a high one since.
     """
 
     distance: jax.Array
@@ -68,17 +68,21 @@ class Search(NamedTuple):
 
     def after(self, push: jax.Array, size: jax.Array) -> tuple["Search", jax.Array]:
         """The next state, and whether this step is one of the search. `push` is -g'(x - x0)."""
-        has_moved = self.distance > 0
-        slope = push / jnp.where(has_moved, self.distance, 1)
-        is_high = (slope > self.mean_slope / 2) | ~has_moved
-        goes_on = is_high & (self.doubt == 0)
+        slope = push / jnp.where(self.distance > 0, self.distance, 1)
+        # A wild batch must not put the mean out of the others' reach, even if it comes first.
+        is_second = (self.num_slopes == 1) & (slope > 0)
+        mean = jnp.where(is_second, jnp.minimum(self.mean_slope, slope), self.mean_slope)
+        bounded = jnp.clip(slope, 0, jnp.where(mean > 0, 2 * mean, jnp.inf))
+        is_high, is_paused = slope > mean / 2, self.doubt > 0
+        # Until the way has led down there is no slope to halve, and the first stride is repeated.
+        has_begun = (mean > 0) | is_high
+        goes_on = ~has_begun | (is_high & ~is_paused)
 
-        stride = jnp.maximum(_GROWTH * self.stride, _FIRST_SHARE * size)
+        stride = jnp.maximum(jnp.where(has_begun, _GROWTH, 1) * self.stride, _FIRST_SHARE * size)
         stride = jnp.where(stride > 0, stride, _FIRST_LENGTH)
-        # A wild batch must not raise the mean out of the others' reach.
-        slope = jnp.where(self.mean_slope > 0, jnp.minimum(slope, 2 * self.mean_slope), slope)
-        count = jnp.where(has_moved, self.num_slopes + 1, 0)
-        mean = self.mean_slope + (slope - self.mean_slope) / jnp.maximum(count, 1)
-        advanced = Search(self.distance, stride, self.distance, mean, count, self.doubt)
-        paused = self._replace(doubt=self.doubt + jnp.where(is_high, -1, 1))
-        return trees.select(goes_on, advanced, paused), goes_on
+        doubt = jnp.maximum(self.doubt + jnp.where(is_high | ~has_begun, -2, 1), 0)
+        count = jnp.where(has_begun, self.num_slopes + 1, 0)
+        mean += (bounded - mean) / jnp.maximum(count, 1)
+        new = trees.select(is_paused, self, self._replace(mean_slope=mean, num_slopes=count))
+        new = trees.select(goes_on, new._replace(stride=stride, gamma_length=self.distance), new)
+        return new._replace(doubt=doubt), goes_on

@@ -7,37 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-import scipy.optimize
 
 import adagb2_jax as ab
 from tests import support
-
-STEPS = 400
-DECAY = optax.cosine_decay_schedule(1.0, STEPS)
-RNG = np.random.default_rng(0)
-INPUTS = RNG.normal(size=(500, 8)).astype(np.float32)
-TARGETS = (INPUTS @ RNG.normal(0.5, 1, 8) + 0.3 * RNG.normal(size=500)).astype(np.float32)
-SOLUTION = scipy.optimize.nnls(INPUTS, TARGETS)[0]
-
-
-def squares(x, batch):
-    return jnp.mean((batch[0] @ x.astype(jnp.float32) - batch[1]) ** 2)
-
-
-def train(tx, x0, loss=squares, key=0):
-    """The last point, the last state, and the rate of each step."""
-
-    def step(carry, rows):
-        def value_fn(x):
-            return loss(x, (jnp.asarray(INPUTS)[rows], jnp.asarray(TARGETS)[rows]))
-
-        x, state = carry
-        updates, state = tx.update(jax.grad(value_fn)(x), state, x, value_fn=value_fn)
-        return (optax.apply_updates(x, updates), state), state.step.rate
-
-    batches = jax.random.randint(jax.random.key(key), (STEPS, 32), 0, len(TARGETS))
-    (x, state), rates = jax.lax.scan(step, (x0, tx.init(x0)), batches)
-    return x, state, rates
+from tests.training.regression import DECAY, INPUTS, SOLUTION, STEPS, TARGETS, squares, train
 
 
 @jax.jit
@@ -62,7 +35,7 @@ def test_the_rate_settles_on_gamma(second_curvature):
     state, update = tx.init(x), jax.jit(tx.update, static_argnames="value_fn")
 
     def loss(x):
-        return jnp.sum(curvatures * x**2) / 2
+        return jnp.sum(curvatures * (x - 999.5) ** 2) / 2
 
     for _ in range(12):
         updates, state = update(grads, state, x, value_fn=loss)
@@ -171,9 +144,10 @@ def test_monte_carlo_names_the_cure_when_most_seeds_climb():
         lower=0,
         args=((INPUTS, TARGETS),),
     )
-    with pytest.warns(RuntimeWarning, match=r"4 of 4 seeds.*optimizer=ab\.autotune"):
+    with pytest.warns(RuntimeWarning, match=r"4 of 4 seeds.*optimizer=ab\.steer"):
         run()
-    np.testing.assert_allclose(1e4 * run(optimizer=ab.autotune).x.mean(axis=0), SOLUTION, atol=0.3)
+    for cure in ab.steer, ab.autotune:
+        np.testing.assert_allclose(1e4 * run(optimizer=cure).x.mean(axis=0), SOLUTION, atol=0.3)
 
 
 def test_a_negative_schedule_shows():
