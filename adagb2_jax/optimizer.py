@@ -10,7 +10,8 @@ from jax.typing import ArrayLike
 
 from adagb2_jax.box import Box
 from adagb2_jax.contract import REQUEST, Reporter, Trial
-from adagb2_jax.curvature.protocol import Model, Packable, build_packed, rescaled
+from adagb2_jax.curvature.one_loss import rescaled
+from adagb2_jax.curvature.protocol import Model, Packable, build_packed
 from adagb2_jax.point import Point
 from adagb2_jax.replicas import Replicas
 from adagb2_jax.settings import check_number, check_part, check_schedule, scheduled_rate

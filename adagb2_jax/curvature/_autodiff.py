@@ -8,8 +8,8 @@ import jax
 import jax.extend.core
 import jax.numpy as jnp
 
-from adagb2_jax.curvature.protocol import Operator
-from adagb2_jax.vectors import trees
+from adagb2_jax.curvature.protocol import Operator, ProductWithGradient
+from adagb2_jax.vectors import control, trees
 from adagb2_jax.vectors.trees import Tree
 
 # What JAX and other libraries raise when a derivative is asked of something that has none.
@@ -19,39 +19,60 @@ REFUSALS = (TypeError, ValueError, NotImplementedError, RuntimeError)
 def as_operator(linear: Callable[[Tree], Tree], params: Tree) -> Operator:
     """B_k from a linear map on trees of the parameters' own dtypes, at one evaluation a product."""
 
-    def product(vector: Tree) -> Tree:
-        return trees.widen(linear(trees.cast_like(vector, params)), params)
+    def product(vector: Tree) -> tuple[Tree, int]:
+        vector, restore = _in_own_dtypes(vector, params)
+        return restore(linear(vector)), 1
 
-    def rescaled_product(vector: Tree) -> Tree:
-        size = trees.largest(vector)
-        size = jnp.where(size > 0, size, 1)
-        return trees.scale(size, product(trees.scale(1 / size, vector)))
+    return Operator(product)
 
+
+def _in_own_dtypes(vector: Tree, params: Tree) -> tuple[Tree, Callable[[Tree], Tree]]:
+    """`vector` for a linear map on `params`, and the way back for its image."""
+    if not any(trees.dtype_of(x) == jnp.float16 for x in jax.tree.leaves(params)):
+        return trees.cast_like(vector, params), lambda image: trees.widen(image, params)
     # A short step underflows in float16, whose smallest normal number is 6e-5.
-    has_float16 = any(trees.dtype_of(x) == jnp.float16 for x in jax.tree.leaves(params))
-    return Operator(lambda vector: ((rescaled_product if has_float16 else product)(vector), 1))
+    size = trees.largest(vector)
+    size = jnp.where(size > 0, size, 1)
+    vector = trees.cast_like(trees.scale(1 / size, vector), params)
+    return vector, lambda image: trees.scale(size, trees.widen(image, params))
 
 
 def linearize(function: Callable[[Tree], Tree], at: Tree, needed_by: str) -> tuple[Tree, Any]:
     """`jax.linearize`, with an error now if it runs into a `custom_vjp`."""
     with _forward_mode(function, at, needed_by):
         value, linear = jax.linearize(function, at)
-        _refuse_custom_vjp(linear, at)
+        _checked_jaxpr(linear, at)
     return value, linear
 
 
-def derivative(function: Callable[[Tree], Tree], at: Tree, needed_by: str) -> Any:
-    """The linear map of `linearize`, which stores nothing: each call runs `function` again."""
-    linear = jax.jit(lambda vector: jax.jvp(function, (at,), (vector,))[1], inline=True)
-    with _forward_mode(function, at, needed_by):
-        _refuse_custom_vjp(linear, at)
-    return linear
+def single_product(
+    loss: Callable[[Tree], jax.Array], at: Tree, needed_by: str
+) -> ProductWithGradient:
+    """With the Hessian. Unlike `linearize` it stores nothing: each call runs `loss` again."""
+    jvp = jax.jit(lambda vector: jax.jvp(jax.grad(loss), (at,), (vector,)), inline=True)
+    with _forward_mode(jax.grad(loss), at, needed_by):
+        has_loop = uses_primitive(_checked_jaxpr(jvp, at), "scan")
+
+    def both(vector: Tree) -> tuple[Tree, Tree]:
+        vector, restore = _in_own_dtypes(vector, at)
+        gradient, image = _in_a_branch(jvp, vector) if has_loop else jvp(vector)
+        return restore(image), trees.widen(gradient)
+
+    return ProductWithGradient(both)
 
 
-def _refuse_custom_vjp(linear: Callable[[Tree], Tree], at: Tree) -> None:
-    """JAX would raise only when it lowers the program, far from here and with no cure."""
-    if uses_primitive(jax.make_jaxpr(linear)(at).jaxpr, "custom_lin"):
+def _in_a_branch(jvp: Callable[[Tree], Any], vector: Tree) -> Any:
+    """Outside a branch, XLA fills this loop's buffers while the gradient's loop holds its own."""
+    is_needed = control.in_any_lane(trees.some(jax.tree.map(lambda v: v != 0, vector)))
+    return control.cond(is_needed, lambda: jvp(vector), lambda: (vector, vector), vector)
+
+
+def _checked_jaxpr(linear: Callable[[Tree], Tree], at: Tree) -> Any:
+    """For a `custom_vjp`, JAX would raise only when it lowers the program, and with no cure."""
+    jaxpr = jax.make_jaxpr(linear)(at).jaxpr
+    if uses_primitive(jaxpr, "custom_lin"):
         raise TypeError("Forward-mode autodiff cannot pass through a custom_vjp.")
+    return jaxpr
 
 
 @contextlib.contextmanager

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from adagb2_jax.curvature.protocol import OfTheLoss, Packable
+from adagb2_jax.curvature.one_loss import OfTheLoss
+from adagb2_jax.curvature.protocol import Packable
 from adagb2_jax.point import Point
 from adagb2_jax.vectors import trees
 from adagb2_jax.vectors.trees import Tree

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from adagb2_jax.curvature.protocol import Count, Model, OfTheLoss, Operator, Packable, Stateless
+from adagb2_jax.curvature.one_loss import OfTheLoss
+from adagb2_jax.curvature.protocol import Count, Model, Operator, Packable, Stateless
 from adagb2_jax.point import Point
 from adagb2_jax.settings import check_number
 from adagb2_jax.vectors import control, trees

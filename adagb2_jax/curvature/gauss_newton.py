@@ -7,7 +7,8 @@ from typing import Any
 import jax
 
 from adagb2_jax.curvature import _autodiff
-from adagb2_jax.curvature.protocol import Model, OfTheLoss, Operator, Stateless
+from adagb2_jax.curvature.one_loss import OfTheLoss
+from adagb2_jax.curvature.protocol import Model, Operator, Stateless
 from adagb2_jax.point import Point, check_scalar_loss
 from adagb2_jax.settings import check_callable
 from adagb2_jax.vectors import trees

@@ -7,7 +7,8 @@ from typing import Literal
 import jax
 
 from adagb2_jax.curvature import _autodiff
-from adagb2_jax.curvature.protocol import Model, OfTheLoss, Operator, Stateless
+from adagb2_jax.curvature.one_loss import OfTheLoss
+from adagb2_jax.curvature.protocol import Model, Operator, Stateless
 from adagb2_jax.point import Point
 from adagb2_jax.vectors.trees import Tree
 
@@ -36,11 +37,10 @@ class _Hessian(Stateless, OfTheLoss):
         name = "curvature.hessian()"
         loss = point.value_fn(name)
         if self.mode == "forward" and point.is_multiplied_once:
-            linear = _autodiff.derivative(jax.grad(loss), point.params, name)
-        else:
-            *_, linear = _autodiff.linearized_gradient(loss, point.params, self.mode, name)
-            if self.mode == "forward" and any(map(_is_wide_matrix, jax.tree.leaves(point.params))):
-                linear = _transposed_if_possible(linear, point.params)
+            return Operator(_autodiff.single_product(loss, point.params, name), 1), state
+        *_, linear = _autodiff.linearized_gradient(loss, point.params, self.mode, name)
+        if self.mode == "forward" and any(map(_is_wide_matrix, jax.tree.leaves(point.params))):
+            linear = _transposed_if_possible(linear, point.params)
         # All products of one step share one pass through the loss, which counts.
         return _autodiff.as_operator(linear, point.params)._replace(evaluations=1), state
 

@@ -4,7 +4,8 @@ import dataclasses
 from collections.abc import Callable
 
 from adagb2_jax.curvature import _autodiff
-from adagb2_jax.curvature.protocol import Model, OfTheLoss, Operator, Stateless
+from adagb2_jax.curvature.one_loss import OfTheLoss
+from adagb2_jax.curvature.protocol import Model, Operator, Stateless
 from adagb2_jax.point import Point
 from adagb2_jax.settings import check_callable
 from adagb2_jax.vectors.checks import check_same_shapes

@@ -1,5 +1,6 @@
 """What a curvature model is given, and what it gives back."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
@@ -7,7 +8,6 @@ import jax
 import jax.numpy as jnp
 
 from adagb2_jax.point import Point
-from adagb2_jax.vectors import trees
 from adagb2_jax.vectors.trees import Tree
 
 Count = int | jax.Array
@@ -33,10 +33,21 @@ class Operator(NamedTuple):
         That does not spoil the product while the entry stays there.
         """
         image, evaluations = self.product(vector)
-        image = jax.tree.map(
-            lambda b, v: jnp.where((v == 0) & ~jnp.isfinite(b), 0, b), image, vector
-        )
-        return image, evaluations
+        return at_bounds(image, vector), evaluations
+
+
+def at_bounds(image: Tree, vector: Tree) -> Tree:
+    return jax.tree.map(lambda b, v: jnp.where((v == 0) & ~jnp.isfinite(b), 0, b), image, vector)
+
+
+@dataclasses.dataclass(frozen=True)
+class ProductWithGradient:
+    """A product whose one evaluation gives the loss's gradient too: `both` maps v to (B_k v, g)."""
+
+    both: Callable[[Tree], tuple[Tree, Tree]]
+
+    def __call__(self, vector: Tree) -> tuple[Tree, Count]:
+        return self.both(vector)[0], 1
 
 
 @runtime_checkable
@@ -63,48 +74,23 @@ class Packable:
     """Marks a model or a rule that takes a packed `Point`, and packs its own state to match."""
 
 
-class OfTheLoss:
-    """Marks a model that looks at the loss itself, and so misses what a chain does to g."""
-
-    def loss_gradient(self, point: Point) -> Tree | None:
-        """The gradient of that loss, in the user's tree; None if it is not known."""
-        if point.keyword("value_fn") is None:
-            return None
-        return trees.widen(jax.grad(point.value_fn("The curvature"))(point.params))
-
-
-def gradient_behind(model: Model, point: Point) -> Tree | None:
-    """The gradient of the loss whose curvature `model` gives; None if that is `point.grads`."""
-    if not isinstance(model, OfTheLoss) or point.is_as_released:
-        return None
-    gradient = model.loss_gradient(point.unpacked)
-    return None if gradient is None else point.packing.pack(gradient)
-
-
-def rescaled(operator: Operator, model: Model, point: Point) -> Operator:
-    """B_k times the factor, if any, by which a chain has scaled the loss's gradient.
-
-    Any other difference from that gradient may be noise, which leaves B_k as it is.
-    """
-    if (gradient := gradient_behind(model, point)) is None:
-        return operator
-    factor = trees.multiple(point.grads, gradient, point.params)
-
-    def product(vector: Tree) -> tuple[Tree, Count]:
-        image, evaluations = operator.product(vector)
-        return trees.scale(jnp.where(factor > 0, factor, 1), image), evaluations
-
-    return operator._replace(product=product)
-
-
 def build_packed(model: Model, state: Any, point: Point) -> tuple[Operator, Any]:
     """B_k on the trees of `point`. A model that is not `Packable` sees the user's tree."""
     if isinstance(model, Packable) or point.packing.is_identity:
         return model.build(state, point)
     operator, state = model.build(state, point.unpacked)
 
+    pack, unpack, on_tree = point.packing.pack, point.packing.unpack, operator.product
+    if isinstance(on_tree, ProductWithGradient):
+
+        def both(vector: Tree) -> tuple[Tree, Tree]:
+            image, gradient = on_tree.both(unpack(vector))
+            return pack(image), pack(gradient)
+
+        return operator._replace(product=ProductWithGradient(both)), state
+
     def product(vector: Tree) -> tuple[Tree, Count]:
-        image, evaluations = operator.product(point.packing.unpack(vector))
-        return point.packing.pack(image), evaluations
+        image, evaluations = on_tree(unpack(vector))
+        return pack(image), evaluations
 
     return operator._replace(product=product), state

@@ -8,15 +8,8 @@ import jax.numpy as jnp
 import optax
 
 from adagb2_jax.curvature.hessian import hessian
-from adagb2_jax.curvature.protocol import (
-    Count,
-    Model,
-    OfTheLoss,
-    Operator,
-    Packable,
-    build_packed,
-    gradient_behind,
-)
+from adagb2_jax.curvature.one_loss import OfTheLoss, gradient_behind
+from adagb2_jax.curvature.protocol import Count, Model, Operator, Packable, build_packed
 from adagb2_jax.point import Point
 from adagb2_jax.settings import check_count
 from adagb2_jax.vectors import control, stacks, trees

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from adagb2_jax.curvature.protocol import Model, build_packed, gradient_behind
+from adagb2_jax.curvature.one_loss import product_and_gradient
+from adagb2_jax.curvature.protocol import Model, build_packed
 from adagb2_jax.steps.direction import finite
 from adagb2_jax.steps.subproblem import Subproblem, Work
 from adagb2_jax.vectors import trees
@@ -54,9 +55,9 @@ def probe(
     # A packed u would reach the loss as slices, and each slice is compiled by itself.
     u = packing.pack(jax.tree.map(on_leaf, direction, *user.box.room(user.params), problem.radius))
     operator, state = build_packed(model, state, point)
-    image, cost = operator.product_at_bounds(u)
+    image, cost, own = product_and_gradient(operator, model, point, u)
     gradient, fits_gradient = finite(point.grads), jnp.array(True)
-    if (own := gradient_behind(model, point)) is not None:
+    if own is not None:
         given, gradient = gradient, finite(own)
         # With a single entry that is not 0, any two gradients of one sign are multiples.
         has_several = trees.total(jax.tree.map(lambda g: jnp.abs(jnp.sign(g)), given)) > 1

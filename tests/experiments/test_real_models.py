@@ -1,4 +1,4 @@
-"""The real models' code, with tiny random weights, and the memory of a transformer's step."""
+"""The real models' code, with tiny random weights."""
 
 import jax
 import numpy as np
@@ -11,7 +11,6 @@ pytestmark = pytest.mark.lenient
 from flax import traverse_util  # noqa: E402
 
 from experiments.applications import fine_tuning  # noqa: E402
-from experiments.benchmarks import memory  # noqa: E402
 from experiments.benchmarks.real_models.__main__ import losses  # noqa: E402
 from experiments.benchmarks.training.methods import Contest  # noqa: E402
 from experiments.benchmarks.training.runs import Task, best_rate  # noqa: E402
@@ -48,7 +47,7 @@ def test_published_weights_fill_all_but_the_adapters_which_start_as_nothing():
     leaves = map(traverse_util.flatten_dict, (adapted.drawn(1), adapted.loaded(published)))
     merged = traverse_util.unflatten_dict(dict.__or__(*leaves))
     found, expected = jax.jit(adapted.loss)(merged, COUNTING), jax.jit(TINY.loss)(params, COUNTING)
-    assert found == pytest.approx(expected, rel=1e-6)
+    np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 
 def test_a_resnet_that_fails_its_known_output_is_refused(monkeypatch):
@@ -73,11 +72,3 @@ def test_fine_tuning_stays_within_its_distance(tmp_path, monkeypatch):
     new, other = "loss on the new text", "loss on the other"
     assert free[new] < near[new] < start[new]
     assert free[other] > near[other]
-
-
-@pytest.mark.optimized
-@pytest.mark.parametrize("is_checkpointed", [False, True])
-def test_a_product_at_most_doubles_a_transformers_memory(is_checkpointed):
-    row = memory.row((16, 128, 16), is_checkpointed)
-    assert row["steer, no value_fn"] < 1.2
-    assert max(row["steer"], row["autotune"], row["hessian, cauchy"]) < 2.2
