@@ -6,6 +6,7 @@ from typing import Any
 import optax
 
 from adagb2_jax.curvature import Model
+from adagb2_jax.curvature._secant import SecantModel
 from adagb2_jax.optimizer import adagb2
 from adagb2_jax.settings import check_optimizer, check_part, check_schedule
 from adagb2_jax.steps.direction import ADAM
@@ -36,13 +37,15 @@ def steer(
     does. `state.step.started_by_gamma` tells which.
 
     Args:
-        optimizer: gives the direction. None is Adam. Its own rate and its sign do not matter.
+        optimizer: gives the direction. None is Adam. Its sign and its own rate do not matter,
+            if that is constant.
         lower: as for `adagb2`.
         upper: as for `adagb2`.
         schedule: multiplies the rate. Under noise let it fall from 1 to 0, as
             `optax.cosine_decay_schedule(1.0, num_steps)` does.
         curvature: gives the products. None is `curvature.hessian()`, where the loss has one.
-        axis_name: as for `adagb2`. Replicas agree without it too, and then start from gradients.
+        axis_name: as for `adagb2`. Without it replicas start from gradients, and so agree, unless
+            one's own gradient is their mean to within rounding.
 
     Example:
         >>> import jax, jax.numpy as jnp, optax, adagb2_jax as ab
@@ -63,5 +66,10 @@ def steer(
     check_optimizer("steer", optimizer)
     check_schedule("schedule", schedule)
     check_part("curvature", curvature, Model, "ab.curvature.hessian()")
+    if isinstance(curvature, SecantModel) and not curvature.same_batch:
+        raise ValueError(
+            "steer's first steps are so short that this model would take the noise between batches "
+            "for curvature. Leave out curvature=, or give the model same_batch=True."
+        )
     rule = Steered(optimizer, schedule, curvature)
     return adagb2(lower=lower, upper=upper, step=rule, axis_name=axis_name)

@@ -1,8 +1,12 @@
 """Slope and curvature from one loss, although a chain has clipped or scaled the gradient."""
 
+import functools
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
+from adagb2_jax.curvature._autodiff import REFUSALS
 from adagb2_jax.curvature.protocol import Count, Model, Operator, ProductWithGradient, at_bounds
 from adagb2_jax.point import Point
 from adagb2_jax.vectors import trees
@@ -14,9 +18,10 @@ class OfTheLoss:
 
     def loss_gradient(self, point: Point) -> Tree | None:
         """The gradient of that loss, in the user's tree; None if it is not known."""
-        if point.keyword("value_fn") is None:
+        try:
+            return point.loss_gradient("The curvature")[0]
+        except REFUSALS:  # A model of the user's needs no value_fn, nor one with a derivative.
             return None
-        return trees.widen(jax.grad(point.value_fn("The curvature"))(point.params))
 
 
 def gradient_behind(model: Model, point: Point) -> Tree | None:
@@ -31,7 +36,8 @@ def product_and_gradient(
     operator: Operator, model: Model, point: Point, vector: Tree
 ) -> tuple[Tree, Count, Tree | None]:
     """`product_at_bounds` and `gradient_behind`, from one pass through the loss if possible."""
-    if isinstance(operator.product, ProductWithGradient) and not point.is_as_released:
+    is_known = point.is_as_released or point.keyword("grad") is not None
+    if isinstance(operator.product, ProductWithGradient) and not is_known:
         image, gradient = operator.product.both(vector)
         return at_bounds(image, vector), 1, gradient
     return *operator.product_at_bounds(vector), gradient_behind(model, point)
@@ -44,7 +50,7 @@ def rescaled(operator: Operator, model: Model, point: Point) -> Operator:
     """
 
     def factor_of(gradient: Tree) -> jax.Array:
-        factor = trees.multiple(point.grads, gradient, point.params)
+        factor = multiple(point.grads, gradient, trees.resolution(point.params))
         return jnp.where(factor > 0, factor, 1)
 
     def single_product(vector: Tree) -> tuple[Tree, Count]:
@@ -62,3 +68,24 @@ def rescaled(operator: Operator, model: Model, point: Point) -> Operator:
         return trees.scale(factor, image), evaluations
 
     return operator._replace(product=product)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def multiple(a: Tree, b: Tree, resolution: float) -> jax.Array:
+    """The c > 0 with a = c b, up to the rounding of a long computation; else 0."""
+    tolerance = max(float(jnp.finfo(jnp.float32).eps) ** 0.5, 2 * resolution)
+    lengths = trees.wide_norm(a), trees.wide_norm(b)
+    gap = trees.norm(trees.add_scaled(trees.scale(1 / lengths[0], a), -1 / lengths[1], b))
+    # With a single entry that is not 0, any two gradients of one sign are multiples.
+    has_several = trees.largest(a) < (1 - 1e-6) * lengths[0]
+    return jnp.where(has_several & (gap < tolerance), lengths[0] / lengths[1], 0)
+
+
+@multiple.defjvp
+def _(resolution: float, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    # The norms have no derivative at 0.
+    (a, b), (da, db) = primals, tangents
+    c = multiple(a, b, resolution)
+    square = trees.dot(b, b)
+    weight = jnp.where((c > 0) & (square > 0), 1 / square, 0)
+    return c, weight * trees.dot(trees.add_scaled(da, -c, db), b)

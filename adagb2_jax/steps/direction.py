@@ -45,10 +45,9 @@ def finite(grads: Tree) -> Tree:
     return jax.tree.map(lambda g: jnp.where(jnp.isinf(g), jnp.sign(g), g), grads)
 
 
-def oriented(orientation: jax.Array, rise: jax.Array) -> jax.Array:
-    """The sign that turns a direction downhill, from the first g'u that was not 0; else 0."""
-    seen = jnp.where(rise > 0, -1, jnp.where(rise < 0, 1, 0))
-    return jnp.where(orientation == 0, seen, orientation)
+def rises(grads: Tree, direction: Tree) -> Tree:
+    """The terms of g'u. That of a frozen entry is 0, even if its gradient is NaN."""
+    return jax.tree.map(lambda g, u: jnp.where(u == 0, 0, g * u), grads, direction)
 
 
 def admissible_step(point: Point, radius: Tree, direction: Tree, rate: jax.Array) -> Tree:
@@ -57,6 +56,7 @@ def admissible_step(point: Point, radius: Tree, direction: Tree, rate: jax.Array
     Delta is at least |s^L|, so a step is admissible if it gains what tau Delta downhill would.
     An entry where rate u is 0 is frozen, and counts as a constant.
     """
+    radius = jax.tree.map(lambda u, radius: jnp.where(u == 0, 0, radius), direction, radius)
     leaves = direction, point.grads, radius, *point.box.offsets(point.params)
 
     def limited(s: jax.Array, radius: jax.Array, down: Tree, up: Tree) -> jax.Array:

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from adagb2_jax.curvature.one_loss import product_and_gradient
+from adagb2_jax.curvature.one_loss import multiple, product_and_gradient
 from adagb2_jax.curvature.protocol import Model, build_packed
-from adagb2_jax.steps.direction import finite
+from adagb2_jax.steps.direction import finite, rises
 from adagb2_jax.steps.subproblem import Subproblem, Work
 from adagb2_jax.vectors import trees
 from adagb2_jax.vectors.packing import Packing
@@ -56,14 +56,15 @@ def probe(
     u = packing.pack(jax.tree.map(on_leaf, direction, *user.box.room(user.params), problem.radius))
     operator, state = build_packed(model, state, point)
     image, cost, own = product_and_gradient(operator, model, point, u)
-    gradient, fits_gradient = finite(point.grads), jnp.array(True)
+    given = finite(point.grads)
+    slope, fits_gradient = trees.total(rises(given, u)), jnp.array(True)
     if own is not None:
-        given, gradient = gradient, finite(own)
-        # With a single entry that is not 0, any two gradients of one sign are multiples.
-        has_several = trees.total(jax.tree.map(lambda g: jnp.abs(jnp.sign(g)), given)) > 1
-        fits_gradient = has_several & (trees.multiple(given, gradient, point.params) > 0)
+        # At that loss's minimum, only the given gradient can show a slope, as of weight decay.
+        own_slope = trees.total(rises(finite(own), u))
+        slope = jnp.where(own_slope == 0, slope, own_slope)
+        fits_gradient = multiple(given, finite(own), trees.resolution(point.params)) > 0
     found = Probe(
-        slope=jnp.abs(trees.dot(gradient, u)),
+        slope=jnp.abs(slope),
         bend=trees.total(jax.tree.map(jnp.abs, trees.multiply(u, image))),
         length=trees.wide_norm(u),
         size=trees.wide_norm(trees.widen(point.params)),

@@ -41,7 +41,8 @@ def safeguard(
     The proposal is clipped into the bounds and the trust box. If the quadratic model then falls
     by less than tau times what the Cauchy step gives, the step is moved toward the Cauchy step
     until it does. This costs one more product, and none without a curvature model.
-    A leaf that `optimizer` freezes counts as a constant, and never moves.
+    An entry that `optimizer` leaves as it is, such as a frozen one, counts as a constant. It does
+    not move, and with a model it costs another product.
 
     Args:
         optimizer: any optax optimizer or chain, with its own learning rate. It is given the

@@ -145,14 +145,6 @@ def is_acute(ab: jax.Array, aa: jax.Array | float, bb: jax.Array) -> jax.Array:
     return jnp.isfinite(bb) & (aa > 0) & (ab > least_cosine * jnp.sqrt(aa) * jnp.sqrt(bb))
 
 
-def multiple(a: Tree, b: Tree, like: Tree) -> jax.Array:
-    """The c > 0 with a = c b, up to the rounding of a long computation on `like`; else 0."""
-    tolerance = max(float(np.finfo(np.float32).eps) ** 0.5, 2 * resolution(like))
-    lengths = wide_norm(a), wide_norm(b)
-    gap = norm(add_scaled(scale(1 / lengths[0], a), -1 / lengths[1], b))
-    return jnp.where(gap < tolerance, lengths[0] / lengths[1], 0)
-
-
 def largest(tree: Tree) -> jax.Array:
     """The largest magnitude of any entry; 0 if there is none."""
     dtype = scalar_dtype(tree)

@@ -130,7 +130,7 @@ def test_those_models_do_work_through_odeint(name):
 
 def test_finite_differences_are_not_misled_by_an_earlier_member_of_a_chain():
     tx = optax.chain(optax.scale(0.5), ab.adagb2(curvature=ab.curvature.finite_difference()))
-    state = support.train(tx, jnp.array([0.125]), 1, lambda x: 2 * x @ x)[1]
+    state = support.train(tx, jnp.array([0.125, 0.25]), 1, lambda x: 2 * x @ x)[1]
     np.testing.assert_allclose(state[1].gamma, 1 / 2, rtol=1e-3)  # That of the halved loss.
 
 

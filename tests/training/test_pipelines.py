@@ -5,12 +5,14 @@ import functools
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 import pytest
 
 import adagb2_jax as ab
+from tests import support
 from tests.training import network
-from tests.training.network import BOX, DATA, START, batches, loss, train
+from tests.training.network import BOX, DATA, FACTORIES, START, batches, loss, train
 
 pytestmark = pytest.mark.lenient  # optax's wrappers mix their counts with floats.
 DECAY = optax.cosine_decay_schedule(1.0, 600)
@@ -70,6 +72,46 @@ def test_a_frozen_leaf_never_moves(factory, rate):
     params = train(factory(frozen, **BOX), batches(100))[0]
     chex.assert_trees_all_equal(params["hidden"], START["hidden"])
     assert loss(params, DATA) < 0.9 * loss(START, DATA)
+
+
+@around_an_optimizer
+def test_a_frozen_leaf_may_have_a_nan_gradient(factory):
+    def with_norm(params, batch):
+        return loss(params, batch) + jnp.linalg.norm(params["zero"])
+
+    mask = {"hidden": False, "head": False, "zero": True}
+    tx = factory(optax.selective_transform(optax.adam(0.03), freeze_mask=mask), **BOX)
+    params = train(tx, batches(100), START | {"zero": jnp.zeros(2)}, loss=with_norm)[0]
+    assert (params["zero"] == 0).all()
+    assert loss(params, DATA) < 0.9 * loss(START, DATA)
+
+
+def test_autotune_follows_weight_decay_from_the_losss_own_minimum():
+    tx = optax.chain(optax.add_decayed_weights(2.0), ab.autotune(schedule=DECAY))
+    target = jnp.array([1.0, 3.0])
+    x = support.train(tx, target, 600, lambda x: jnp.sum((x - target) ** 2))[0]
+    np.testing.assert_allclose(x, target / 2, atol=1e-3)
+
+
+@pytest.mark.parametrize("x0", [[4.25, 5.5], [4.0, 5.0]], ids=["near", "at the minimum"])
+def test_a_rescaled_step_has_the_derivative_of_the_rescaled_losss(x0):
+    def last(factor, is_chained):
+        def loss(x):
+            return (1 if is_chained else factor) * jnp.sum((x - jnp.array([0, 1]) - factor) ** 2)
+
+        tx = optax.chain(optax.scale(factor if is_chained else 1), FACTORIES["cauchy"]())
+        return support.train(tx, jnp.array(x0), 1, loss)[0].sum()
+
+    found, expected = (jax.grad(last)(4.0, is_chained) for is_chained in (True, False))
+    np.testing.assert_allclose(found, expected, rtol=1e-4, equal_nan=False)
+
+
+def test_a_product_of_ones_own_needs_no_derivative_of_value_fn():
+    def value_fn(x):
+        return jax.pure_callback(np.sum, jax.ShapeDtypeStruct((), x.dtype), x)
+
+    tx, x = ab.adagb2(curvature=ab.curvature.operator(lambda _, v: 4 * v)), jnp.ones(2)
+    assert tx.update(x / 8, tx.init(x), x, value_fn=value_fn)[1].gamma == 1 / 4
 
 
 @pytest.mark.parametrize("name", ["safeguard", "autotune"])

@@ -67,7 +67,9 @@ def rates_in_numpy(x0, has_products):
             length = max(
                 length * np.exp(2 * decay * vote / k), 0.6 * gamma_length * (80 / k) ** 0.5
             )
-        length = stride if searches else min(length, 0.8 * np.linalg.norm(x) / k**0.5)
+        length = (
+            stride if searches else min(length, 0.8 * max(map(np.linalg.norm, (x, x0))) / k**0.5)
+        )
         rates.append(decay * length / max(norm, usual))
         distance += rates[-1] * norm
         x = x + rates[-1] * (u if g @ u < 0 else np.where(g * u < 0, u, 0))
@@ -224,6 +226,49 @@ def test_noise_that_hides_the_slope_does_not_end_the_search():
     assert jax.vmap(remaining)(jax.random.split(jax.random.key(0), 64)).max() < 0.2
 
 
+@both_starts
+def test_a_start_outside_the_box(start):
+    x = train(ab.steer(lower=0, schedule=DECAY), jnp.linspace(-2, 2, 8), squares, KEYWORDS[start])[
+        0
+    ]
+    np.testing.assert_allclose(x, SOLUTION, atol=0.1)
+
+
+def test_from_0_a_gamma_that_is_far_too_long_gives_way_to_the_search():
+    def nearly_flat(x, batch):
+        return jnp.mean(jnp.abs(batch[0] @ x - batch[1])) + 1e-7 * x @ x
+
+    x, state, _ = train(ab.steer(lower=0, schedule=DECAY), jnp.zeros(8), nearly_flat)
+    np.testing.assert_allclose(x, SOLUTION, atol=0.1)
+    assert not state.step.started_by_gamma
+
+
+@both_starts
+def test_the_way_may_lead_through_0(start):
+    def loss(x, _):
+        return jnp.sum((x + 5) ** 2)
+
+    x = train(ab.steer(schedule=DECAY), jnp.ones(2), loss, KEYWORDS[start])[0]
+    np.testing.assert_allclose(x, -5, atol=1e-2)
+
+
+@pytest.mark.lenient
+@pytest.mark.parametrize(("num_quiet", "factor"), [(1, 1e-4), (100, 0.0)])
+def test_first_batches_in_which_weight_decay_outweighs_the_gradient(num_quiet, factor):
+    decayed = optax.chain(optax.add_decayed_weights(0.01), optax.sgd(1.0, momentum=0.9))
+    quiet = optax.scale_by_schedule(lambda k: jnp.where(k < num_quiet, factor, 1))
+    tx = optax.chain(quiet, ab.steer(decayed, lower=0, schedule=DECAY))
+    np.testing.assert_allclose(train(tx, jnp.full(8, 0.01))[0], SOLUTION, atol=0.15)
+
+
+def test_under_grad_the_rate_is_a_constant():
+    def last(target):
+        tx = ab.steer(optax.sgd(1.0))
+        return support.train(tx, jnp.ones(2), 200, lambda x: jnp.sum((x - target) ** 2))[0].sum()
+
+    np.testing.assert_allclose(jax.grad(last)(jnp.array([2.0, 3.0])), 1, atol=1e-3)
+
+
 def test_a_schedule_may_rise_from_0():
     schedule = optax.warmup_cosine_decay_schedule(0.0, 1.0, 40, STEPS)
     x = train(ab.steer(lower=0, schedule=schedule), jnp.ones(8))[0]
@@ -260,6 +305,7 @@ def test_three_products_are_made_under_vmap():
         ({"optimizer": optax.adam}, "takes an optax optimizer"),
         ({"optimizer": 1e-3}, "takes an optax optimizer"),
         ({"curvature": ab.curvature.hessian}, "parentheses"),
+        ({"curvature": ab.curvature.lbfgs()}, "same_batch=True"),
         ({"schedule": -1}, "schedule"),
     ],
 )

@@ -16,7 +16,7 @@ from adagb2_jax.vectors import trees
 # In a short run the length is reached sooner: when the schedule has fallen by this share.
 _WARM_UP_STEPS, _WARM_UP_FALL = 80, 0.1
 _SHARE_OF_GAMMA = 0.6
-# Step k changes the logarithm of the length by this times its vote, over k.
+# Step k changes the logarithm of the length by this times its vote and the schedule, over k.
 _GAIN = 2.0
 # The noise of long steps is partly undone as the schedule decays. So a vote gets a bonus: this many
 # times the step's own fall over |push|, up to a limit.
@@ -46,7 +46,7 @@ class Pace(NamedTuple):
     """The scalars from which the rate follows.
 
     Attributes:
-        steps: those that had a direction, and a schedule above 0.
+        steps: the number of steps that had a direction, and a schedule above 0.
         length: that of a step with the usual ||u||, before the schedule.
         greatest_decay: the schedule's greatest value so far.
     """
@@ -68,13 +68,23 @@ class Pace(NamedTuple):
         """Before the schedule. A direction that is longer than usual makes no longer step."""
         return self.length / jnp.maximum(norm, self.usual_norm)
 
+    @property
+    def is_warming_up(self) -> jax.Array:
+        return self.steps < _WARM_UP_STEPS
+
+    def trusts(self, probed_length: jax.Array) -> jax.Array:
+        """From x = 0 no size limits a gamma that is far too long, so the search has to reach it."""
+        is_limited = (self.first_size > 0) | (self.search.gamma_length >= probed_length)
+        return (probed_length > 0) & is_limited
+
     def after(self, sums: Sums, decay: jax.Array, probed_length: jax.Array) -> "Pace":
         """`probed_length` is gamma ||u||, or 0 if the search has to find it."""
         new = self._observing(sums, decay)
-        needs_search = (new.steps <= _WARM_UP_STEPS) & (probed_length == 0)
+        by_gamma = new.trusts(probed_length)
+        needs_search = self.is_warming_up & ~by_gamma
         search, goes_on = self.search.after(sums.push, sums.size)
         search = trees.select(needs_search, search, self.search)
-        gamma_length = jnp.where(probed_length > 0, probed_length, search.gamma_length)
+        gamma_length = jnp.where(by_gamma, probed_length, search.gamma_length)
         length = new._steered_length(sums, decay, gamma_length)
         new = new._replace(length=jnp.where(needs_search & goes_on, search.stride, length))
         distance = search.distance + decay * new.rate(sums.norm) * sums.norm
@@ -87,7 +97,7 @@ class Pace(NamedTuple):
         mean = jnp.maximum(mean, _LEAST_NORM * old.first_norm)
         return old._replace(
             steps=optax.safe_increment(old.steps),
-            usual_norm=jnp.where(old.steps < _WARM_UP_STEPS, mean, old.usual_norm),
+            usual_norm=jnp.where(old.is_warming_up, mean, old.usual_norm),
             greatest_decay=jnp.maximum(old.greatest_decay, decay),
         )
 
@@ -102,8 +112,8 @@ class Pace(NamedTuple):
             peak * jnp.minimum(progress, 1),
             jnp.maximum(voted, peak * jnp.sqrt(_WARM_UP_STEPS / k)),
         )
-        # Parameters that start at 0 have no size to go by.
-        size = jnp.maximum(sums.size, jnp.where(self.first_size == 0, gamma_length, 0))
+        # The first size lets x pass through 0. Parameters that start there have none to go by.
+        size = jnp.maximum(sums.size, jnp.where(self.first_size > 0, self.first_size, gamma_length))
         return jnp.minimum(
             length, jnp.where(size > 0, _SHARE_OF_SIZE * size / jnp.sqrt(k), jnp.inf)
         )

@@ -13,7 +13,7 @@ from adagb2_jax.curvature._autodiff import REFUSALS
 from adagb2_jax.curvature.protocol import Model
 from adagb2_jax.point import Point
 from adagb2_jax.settings import scheduled_rate
-from adagb2_jax.steps.direction import admissible_step, finite, oriented, propose
+from adagb2_jax.steps.direction import admissible_step, finite, propose, rises
 from adagb2_jax.steps.probe import probe
 from adagb2_jax.steps.steered.pace import Pace, Sums
 from adagb2_jax.steps.steered.start import Probes
@@ -27,11 +27,11 @@ class SteeredState(NamedTuple):
 
     Attributes:
         rate: that of the last step, with the schedule.
-        started_by_gamma: from the fifth step on, whether the curvature has set the start. If not,
-            gradients alone do.
+        started_by_gamma: whether the curvature has set the start, and not gradients alone. It is
+            known from the fifth step on or, if x0 is 0, within the warm-up.
         inner: the state of the optimizer that gives the direction.
         displacement: x - x0, as the sum of the steps.
-        orientation: the sign that turns the direction downhill; 0 until one has had a slope.
+        orientation: the sum of -g'u over the warm-up, whose sign turns the direction downhill.
     """
 
     rate: jax.Array
@@ -70,18 +70,22 @@ class Steered:
         gradient = trees.zero_where(is_pressed, finite(point.grads))
         direction, inner = propose(self.optimizer, state.inner, point, gradient)
         sums = _sums(point, gradient, direction, is_pressed, state.displacement)
-        orientation = oriented(state.orientation, sums.rise)
+        orientation = state.orientation - jnp.where(state.pace.is_warming_up, sums.rise, 0)
+        sign = jnp.where(orientation < 0, -1, 1).astype(orientation.dtype)
 
         decay = scheduled_rate(self.schedule, point.count, state.rate.dtype)
-        moves = (sums.norm > 0) & (sums.norm < jnp.inf) & (decay > 0)
-        probes, work = self._probes(state, problem, direction, orientation, moves)
+        moves = (sums.norm > 0) & (sums.norm < jnp.inf) & (decay > 0) & (orientation != 0)
+        probes, work = jax.lax.stop_gradient(self._probes(state, problem, direction, sign, moves))
         pace = trees.select(moves, state.pace.after(sums, decay, probes.gamma_length()), state.pace)
         rate = decay * jnp.where(moves, pace.rate(sums.norm), 0)
 
         # Where g is 0, so is Delta. But weights decay there too, which is outside the paper.
         radius = jax.tree.map(lambda g, r: jnp.where(g == 0, 1, r), point.grads, problem.radius)
-        step = admissible_step(point, radius, direction, jnp.where(orientation < 0, -rate, rate))
-        displacement, by_gamma = trees.add(state.displacement, step), probes.gamma_length() > 0
+        step = admissible_step(point, radius, direction, sign * rate)
+        # The jump from a start outside the box is no part of the way.
+        is_outside = jax.tree.map(jnp.not_equal, point.box.project(point.params), point.params)
+        displacement = trees.add(state.displacement, trees.zero_where(is_outside, step))
+        by_gamma = pace.trusts(probes.gamma_length())
         new = SteeredState(rate, by_gamma, inner, displacement, orientation, pace, probes)
         return step, new, work
 
@@ -100,16 +104,16 @@ class Steered:
 
         try:
             return control.cond(control.in_any_lane(is_due), probed, lambda: as_it_was, point.grads)
-        except Exception as error:
-            if not self._can_do_without_probes(point, error):
+        except REFUSALS:
+            if not self._can_do_without_probes(point):
                 raise
             return as_it_was
 
-    def _can_do_without_probes(self, point: Point, error: Exception) -> bool:
+    def _can_do_without_probes(self, point: Point) -> bool:
         """In a group of `optax.partition`, or if the loss has a value but no second derivative."""
         if has_masked_parts(point.params):
             return True
-        if self.model is not None or not isinstance(error, REFUSALS):
+        if self.model is not None:
             return False
         jax.eval_shape(point.value_fn("steer"), point.params)  # A fault of its own raises here.
         return True
@@ -119,6 +123,6 @@ def _sums(point: Point, gradient: Tree, direction: Tree, is_pressed: Tree, moved
     u = trees.zero_where(is_pressed, direction)
     # Frozen weights do not count toward the size.
     x = jax.tree.map(lambda x, u: jnp.where(u == 0, 0, x), trees.widen(point.params), direction)
-    pairs = (gradient, moved), (gradient, u), (u, u), (x, x)
-    pull, rise, uu, xx = trees.totals(*(trees.multiply(*pair) for pair in pairs))
+    terms = rises(gradient, moved), rises(gradient, u), trees.multiply(u, u), trees.multiply(x, x)
+    pull, rise, uu, xx = trees.totals(*jax.lax.stop_gradient(terms))
     return Sums(-pull, rise, jnp.sqrt(uu), jnp.sqrt(xx))

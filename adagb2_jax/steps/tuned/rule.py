@@ -9,7 +9,7 @@ import optax
 
 from adagb2_jax.curvature.protocol import Model
 from adagb2_jax.settings import scheduled_rate
-from adagb2_jax.steps.direction import admissible_step, finite, oriented, propose
+from adagb2_jax.steps.direction import admissible_step, finite, propose, rises
 from adagb2_jax.steps.probe import probe
 from adagb2_jax.steps.subproblem import Subproblem, Work
 from adagb2_jax.steps.tuned.estimate import Estimate
@@ -101,8 +101,9 @@ class Tuned:
 
     def _probe(self, old: Probing, direction: Tree, problem: Subproblem) -> tuple[Probing, Work]:
         point, rate = problem.point, old.estimate.found_rate
-        rise = trees.total(trees.folded(trees.multiply(finite(point.grads), direction)))
-        orientation = oriented(old.orientation, rise)
+        rise = trees.total(trees.folded(rises(finite(point.grads), direction)))
+        seen = jnp.where(rise > 0, -1, jnp.where(rise < 0, 1, 0))
+        orientation = jnp.where(old.orientation == 0, seen, old.orientation)
         found, model, work = probe(self.model, old.model, problem, direction, orientation, rate)
         estimate = old.estimate.after(found, point.count, point.count - old.last_probe)
         return Probing(estimate, orientation, point.count, old.length, model), work
