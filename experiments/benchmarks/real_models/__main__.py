@@ -13,7 +13,7 @@ from experiments.peers.optimizers import WARM_UP_SHARE, Setting
 from experiments.saved import Saved
 
 SEED = 0
-METHODS = ["Adam", *OURS[:3], "Muon", "Prodigy", "Mechanic", "schedule-free"]
+METHODS = ["Adam", *OURS, "Muon", "Prodigy", "Mechanic", "schedule-free"]
 
 
 def at_its_best(contest: Contest, method: str) -> Outcome:
