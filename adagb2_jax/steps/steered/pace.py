@@ -48,6 +48,7 @@ class Pace(NamedTuple):
     Attributes:
         steps: the number of steps that had a direction, and a schedule above 0.
         length: that of a step with the usual ||u||, before the schedule.
+        first_size: ||x0||, over the weights that are not frozen.
         greatest_decay: the schedule's greatest value so far.
     """
 
@@ -91,13 +92,16 @@ class Pace(NamedTuple):
         return new._replace(search=search._replace(distance=distance))
 
     def _observing(self, sums: Sums, decay: jax.Array) -> "Pace":
-        first = self._replace(usual_norm=sums.norm, first_norm=sums.norm, first_size=sums.size)
+        first = self._replace(usual_norm=sums.norm, first_norm=sums.norm)
         old = trees.select(self.steps == 0, first, self)
         mean = _MEMORY * old.usual_norm + (1 - _MEMORY) * sums.norm
         mean = jnp.maximum(mean, _LEAST_NORM * old.first_norm)
+        # A weight counts once it moves, which may be later. No rounding more than doubles a step.
+        least_first_size = sums.size - 2 * old.search.distance
         return old._replace(
             steps=optax.safe_increment(old.steps),
             usual_norm=jnp.where(old.is_warming_up, mean, old.usual_norm),
+            first_size=jnp.maximum(old.first_size, least_first_size),
             greatest_decay=jnp.maximum(old.greatest_decay, decay),
         )
 
