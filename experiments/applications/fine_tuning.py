@@ -80,7 +80,7 @@ def main(argv: list[str] | None = None) -> list[reporting.Row]:
     for distance, point in zip(options.distances, points, strict=True):
         label = {0: "pretrained", np.inf: "no bounds"}.get(distance, f"± {distance:g}")
         axes.annotate(label, point, (5, 5), textcoords="offset points")
-    axes.margins(0.2)
+    axes.margins(0.35, 0.15)
     axes.set(xlabel="held-out loss on Python's reference", ylabel="loss on the Apache licence")
     reporting.save_figure(figure, options.output / "fine_tuning.png")
     return rows
