@@ -8,6 +8,8 @@ import functools
 import pathlib
 import pickle
 import shutil
+import subprocess
+import sys
 
 import chex
 import jax
@@ -144,6 +146,23 @@ def test_pickled_results_of_release_0_2_open_whole():
     fit = saved["fit"]
     assert isinstance(fit, ab.Fit)
     np.testing.assert_allclose([fit.x, fit.standard_errors, fit.covariance[0, 0]], [2, 1, 1], 1e-5)
+
+
+def test_pickled_runs_statuses_and_functions_of_release_0_2_open_whole():
+    saved = unpickled("drivers_release_0_2")
+    assert (type(saved["runs"]), saved["runs"].mean("loss").shape) == (ab.Runs, (5,))
+    assert (type(saved["plain"]), saved["plain"].x) == (ab.Result, 2)
+    assert saved["status"] is ab.Status.PLATEAU
+    assert saved["functions"] == [ab.minimize, ab.least_squares, ab.monte_carlo, ab.scipy_method]
+
+
+def test_a_pickle_opens_before_the_package_is_imported():
+    code = "import pickle, sys; print(pickle.load(sys.stdin.buffer)['status'].name)"
+    content = (FOLDER / "drivers_release_0_2.pickle").read_bytes()
+    output = subprocess.check_output(
+        [sys.executable, "-c", code], input=content, cwd=FOLDER.parents[1]
+    )
+    assert output.strip() == b"PLATEAU"
 
 
 @pytest.mark.core
