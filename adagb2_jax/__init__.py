@@ -3,13 +3,13 @@
 from adagb2_jax import curvature, former_modules, oracles, steps, theory
 from adagb2_jax.autotune import autotune
 from adagb2_jax.box import by_path, criticality, project
-from adagb2_jax.drivers.least_squares import Fit, least_squares
-from adagb2_jax.drivers.minimize import minimize
-from adagb2_jax.drivers.monte_carlo import Runs, monte_carlo
-from adagb2_jax.drivers.result import Result
-from adagb2_jax.drivers.scipy_bridge import scipy_method
-from adagb2_jax.drivers.status import Status
+from adagb2_jax.fitting.least_squares import Fit, least_squares
 from adagb2_jax.optimizer import Adagb2State, adagb2
+from adagb2_jax.problem.status import Status
+from adagb2_jax.scipy_bridge import scipy_method
+from adagb2_jax.seeds.monte_carlo import Runs, monte_carlo
+from adagb2_jax.solving.minimize import minimize
+from adagb2_jax.solving.result import Result
 from adagb2_jax.steer import steer
 
 former_modules.register()

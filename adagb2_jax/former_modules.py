@@ -1,4 +1,4 @@
-"""A pickle names the module of each class in it, so those of released states stay findable."""
+"""A pickle names the module of each class and function in it, so released names stay findable."""
 
 import importlib
 import sys
@@ -8,6 +8,15 @@ _MOVES = {
     "steps._preconditioner": "steps.newton_cg.preconditioner",
     "steps._radius": "steps.newton_cg.radius",
     "steps._trials": "contract",
+    "drivers": "solving",
+    "drivers.minimize": "solving.minimize",
+    "drivers.result": "solving.result",
+    "drivers.status": "problem.status",
+    "drivers.monte_carlo": "seeds.monte_carlo",
+    "drivers.least_squares": "fitting",
+    "drivers.least_squares.front": "fitting.least_squares",
+    "drivers.scipy_bridge": "scipy_bridge",
+    "drivers.scipy_bridge.method": "scipy_bridge.method",
 }
 
 

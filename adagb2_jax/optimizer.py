@@ -16,7 +16,8 @@ from adagb2_jax.point import Point
 from adagb2_jax.replicas import Replicas
 from adagb2_jax.settings import check_number, check_part, check_schedule, scheduled_rate
 from adagb2_jax.steps.cauchy import cauchy
-from adagb2_jax.steps.subproblem import Rule, Subproblem
+from adagb2_jax.steps.protocol import Rule
+from adagb2_jax.steps.subproblem import Subproblem
 from adagb2_jax.vectors import control, trees
 from adagb2_jax.vectors.checks import check_real_floats, check_same_shapes
 from adagb2_jax.vectors.entries import at_least, divide

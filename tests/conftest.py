@@ -8,7 +8,7 @@ import tempfile
 import jax
 import pytest
 
-from adagb2_jax.drivers import compilation
+from adagb2_jax.problem import compilation
 
 # Compiling takes nearly all of the tests' time. Hoisting out of loops is a quarter of it, and the
 # older code generator of some versions is four times as fast. No core is spare to share the work.

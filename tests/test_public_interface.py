@@ -67,7 +67,19 @@ def test_the_reference_names_everything_that_is_exported():
 
 def test_imports_point_one_way():
     layers = ["vectors", "settings", "box", "contract", "replicas", "point", "curvature", "steps"]
-    layers += ["optimizer", "autotune", "steer", "oracles", "drivers", "theory", "former_modules"]
+    layers += [
+        "optimizer",
+        "autotune",
+        "steer",
+        "oracles",
+        "problem",
+        "seeds",
+        "solving",
+        "fitting",
+        "scipy_bridge",
+        "theory",
+        "former_modules",
+    ]
     root = pathlib.Path(ab.__file__).parent
     for file in set(root.rglob("*.py")) - {root / "__init__.py"}:
         own = file.relative_to(root).parts[0].removesuffix(".py")

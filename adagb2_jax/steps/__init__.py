@@ -3,7 +3,8 @@
 from adagb2_jax.contract import Goal, Trial
 from adagb2_jax.steps.cauchy import cauchy
 from adagb2_jax.steps.newton_cg import newton_cg
+from adagb2_jax.steps.protocol import Rule
 from adagb2_jax.steps.safeguard import safeguard
-from adagb2_jax.steps.subproblem import Rule, Subproblem, Work
+from adagb2_jax.steps.subproblem import Subproblem, Work
 
 __all__ = ["Goal", "Rule", "Subproblem", "Trial", "Work", "cauchy", "newton_cg", "safeguard"]

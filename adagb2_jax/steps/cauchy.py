@@ -3,7 +3,8 @@
 import dataclasses
 
 from adagb2_jax.curvature.protocol import Packable, Stateless
-from adagb2_jax.steps.subproblem import Rule, Subproblem, Work
+from adagb2_jax.steps.protocol import Rule
+from adagb2_jax.steps.subproblem import Subproblem, Work
 from adagb2_jax.vectors.trees import Tree
 
 

@@ -10,7 +10,8 @@ import optax
 from adagb2_jax.curvature.protocol import Packable
 from adagb2_jax.settings import check_optimizer
 from adagb2_jax.steps.direction import propose
-from adagb2_jax.steps.subproblem import Rule, Subproblem, Work, check_admissibility_settings
+from adagb2_jax.steps.protocol import Rule, check_admissibility_settings
+from adagb2_jax.steps.subproblem import Subproblem, Work
 from adagb2_jax.vectors import trees
 from adagb2_jax.vectors.trees import Tree
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,6 @@ from adagb2_jax.box import Box
 from adagb2_jax.curvature.dense import MatrixProduct
 from adagb2_jax.curvature.protocol import Count, Operator
 from adagb2_jax.point import Point
-from adagb2_jax.settings import check_number
 from adagb2_jax.vectors import control, trees
 from adagb2_jax.vectors.entries import at_least, at_most, clip
 from adagb2_jax.vectors.trees import Tree
@@ -268,24 +267,6 @@ class Subproblem:
         share = jnp.where(excess <= 0, 0, _first_root(excess, cauchy_value - value - bend, bend))
         step = trees.add_scaled(trees.scale(1 - share, clipped), share, self.cauchy_step)
         return Admitted(step, share, cut > 0, work)
-
-
-@runtime_checkable
-class Rule(Protocol):
-    """A way to choose s_k. It must not be callable, nor have a method named `update`:
-    `optax.inject_hyperparams` would take it for a schedule.
-    """
-
-    def init(self, params: Tree) -> Any:
-        """The rule's state: arrays, with any parameter-shaped part built by `jax.tree.map`."""
-
-    def choose(self, state: Any, problem: Subproblem) -> tuple[Tree, Any, Work]:
-        """An admissible step in working dtypes, the next state, and the work done here."""
-
-
-def check_admissibility_settings(radius_factor: Any, decrease_fraction: Any) -> None:
-    check_number("radius_factor", radius_factor, at_least=1)
-    check_number("decrease_fraction", decrease_fraction, above=0, at_most=1)
 
 
 def _multiply(operator: Operator | None, vector: Tree) -> tuple[Tree, Work]:

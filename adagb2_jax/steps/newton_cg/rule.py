@@ -15,7 +15,8 @@ from adagb2_jax.steps.newton_cg import projected_cg, trials
 from adagb2_jax.steps.newton_cg.preconditioner import Preconditioner
 from adagb2_jax.steps.newton_cg.radius import Radius
 from adagb2_jax.steps.newton_cg.users_preconditioner import guarded
-from adagb2_jax.steps.subproblem import Rule, Subproblem, Work, check_admissibility_settings
+from adagb2_jax.steps.protocol import Rule, check_admissibility_settings
+from adagb2_jax.steps.subproblem import Subproblem, Work
 from adagb2_jax.vectors import trees
 from adagb2_jax.vectors.trees import Tree
 

@@ -1,1 +1,0 @@
-"""Whole optimization loops as compiled code."""

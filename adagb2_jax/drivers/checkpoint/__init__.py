@@ -1,5 +1,0 @@
-"""A Monte Carlo run on disk: one NumPy archive, which one run at a time replaces whole."""
-
-from adagb2_jax.drivers.checkpoint.keeper import Checkpoint
-
-__all__ = ["Checkpoint"]

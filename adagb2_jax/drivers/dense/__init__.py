@@ -1,5 +1,0 @@
-"""The default solve for few variables, with B_k as a matrix."""
-
-from adagb2_jax.drivers.dense.rounds import at_once, stretches, traced
-
-__all__ = ["at_once", "stretches", "traced"]

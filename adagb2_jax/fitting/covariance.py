@@ -1,0 +1,129 @@
+"""The covariance of the fitted parameters, as SciPy's `curve_fit` defines it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from adagb2_jax.fitting.gauss_newton import LARGEST_JACOBIAN, Misfit, gram_by_products
+from adagb2_jax.problem.compilation import compiled
+from adagb2_jax.problem.definition import Problem
+from adagb2_jax.problem.status import Status
+from adagb2_jax.solving import scaling
+from adagb2_jax.solving.derivatives import without_derivatives
+from adagb2_jax.solving.result import Result
+from adagb2_jax.vectors import control, trees
+from adagb2_jax.vectors.packing import Flattening
+from adagb2_jax.vectors.trees import Tree
+
+# In entries, over all passes of Gram-Schmidt.
+_MOST_WORK = 2**30
+
+
+@compiled
+def estimate(problem: Problem, result: Result, absolute_sigma: Any) -> tuple[jax.Array, Tree]:
+    """The covariance and the standard errors. `problem` is in the user's tree."""
+    return without_derivatives(lambda: _estimate(problem, result, absolute_sigma))
+
+
+def _estimate(problem: Problem, result: Result, absolute_sigma: Any) -> tuple[jax.Array, Tree]:
+    misfit, absolute_sigma = problem.second_order, jnp.asarray(absolute_sigma, bool)
+    assert isinstance(misfit, Misfit)
+    flattening, dtype = Flattening.whole(result.x), trees.scalar_dtype(result.x)
+
+    def flat(tree: Tree) -> jax.Array:
+        return flattening.pack(jax.tree.map(lambda leaf: _whole(leaf).astype(dtype), tree))
+
+    x, zeros = flat(result.x), trees.working_zeros(result.x)
+    down, up = (flat(trees.add(zeros, side)) for side in problem.box.room(result.x))
+    is_free = (down != 0) & (up != 0)
+    r, push_tree = misfit.linearized(problem, result.x)
+
+    def push(vector: jax.Array) -> jax.Array:
+        tangent = jax.tree.map(_split_like, flattening.unpack(vector), result.x)
+        return _whole(push_tree(trees.cast_like(tangent, result.x)))
+
+    r = _whole(r)
+    value, _, bend = misfit.weigh(r, least_bend=0)
+    scale = jnp.where(is_free, scaling.power_of_two(x), 0)
+    is_affordable = x.size * r.size <= LARGEST_JACOBIAN and x.size**2 * r.size <= _MOST_WORK
+    lengths, inverse, is_open = (_by_columns if is_affordable else _by_gram)(push, bend, scale)
+    inverse *= jnp.where(lengths > 0, scale / lengths, 0)[None, :]
+    spare = (r.size - jnp.sum(is_free)).astype(dtype)
+    root = trees.wide_norm(r) if misfit.loss == "linear" else jnp.sqrt(2 * value)
+    deviation = jnp.where(absolute_sigma, 1, root / jnp.sqrt(spare))
+    is_open |= ~absolute_sigma & (spare <= 0)
+    factor = deviation * inverse
+    # The square of an error in farads would underflow in float32.
+    errors = jax.vmap(trees.wide_norm, 1)(factor)
+    covariance = jnp.matmul(factor.T, factor, precision="highest")
+
+    has_ended = result.success | (result.status == Status.PLATEAU.value)
+    marks = jnp.where(is_free & has_ended, jnp.where(is_open, jnp.inf, 0), jnp.nan).astype(dtype)
+    pairs = marks[:, None] + marks[None, :]
+    errors = flattening.unpack(jnp.where(marks == 0, errors, marks))
+    return jnp.where(pairs == 0, covariance, pairs), trees.widen(errors, result.x)
+
+
+def _whole(array: jax.Array) -> jax.Array:
+    return jax.sharding.reshard(array, jax.P()) if trees.is_known_to_be_split(array) else array
+
+
+def _split_like(array: jax.Array, like: jax.Array) -> jax.Array:
+    is_split = trees.is_known_to_be_split(like)
+    return jax.sharding.reshard(array, jax.typeof(like).sharding) if is_split else array
+
+
+# The lengths of J's columns. For unit columns, a matrix T with (J'J)^-1 = T'T wherever that is
+# determined; and which parameters are not.
+_Decomposition = tuple[jax.Array, jax.Array, jax.Array]
+
+
+def _by_columns(
+    push: Callable[[jax.Array], jax.Array], bend: Any, scale: jax.Array
+) -> _Decomposition:
+    """Gram-Schmidt with pivoting. A batched call of LAPACK can deadlock on a mesh of CPUs."""
+    least, order = _least_strength(scale), jnp.arange(scale.size, dtype=jnp.int32)
+    columns = jax.vmap(lambda v: push(v) * bend**0.5)(jnp.diag(scale))
+    lengths = jax.vmap(trees.wide_norm)(columns)
+    columns = _finite(columns / lengths[:, None], (scale > 0)[:, None])
+
+    def take_longest(_: jax.Array, carry: tuple[Any, jax.Array]) -> tuple[Any, jax.Array]:
+        both, is_taken = carry
+        norms = jnp.where(is_taken, 0, jnp.sqrt(jnp.sum(both[0] ** 2, axis=1)))
+        is_new = (order == jax.lax.argmax(norms, 0, jnp.int32)) & (norms > least)
+        weights = jnp.where(is_new, 1 / norms, 0)[:, None]
+        units = [jnp.sum(weights * rows, axis=0, keepdims=True) for rows in both]
+        overlaps = jnp.where(is_taken, 0, jnp.sum(both[0] * units[0], axis=1))[:, None]
+        both = [
+            jnp.where(is_new[:, None], unit, rows - overlaps * unit)
+            for rows, unit in zip(both, units, strict=True)
+        ]
+        return both, is_taken | is_new
+
+    # The second matrix records each row of the first as a combination of J's columns.
+    start = [columns, jnp.diag(jnp.ones_like(scale))], jnp.zeros_like(scale, bool)
+    start = control.varying_like(start, columns)
+    (_, record), is_taken = jax.lax.fori_loop(0, scale.size, take_longest, start)
+    null = jnp.where(is_taken[:, None], 0, record)
+    return lengths, jnp.where(is_taken[:, None], record, 0), jnp.sum(null**2, axis=0) > least
+
+
+def _by_gram(push: Callable[[jax.Array], jax.Array], bend: Any, scale: jax.Array) -> _Decomposition:
+    least, gram = _least_strength(scale), gram_by_products(push, bend, scale)
+    lengths, is_free = jnp.sqrt(jnp.diagonal(gram)), scale > 0
+    gram = _finite(gram / lengths[:, None] / lengths[None, :], is_free[:, None] & is_free[None, :])
+    squares, vectors = jnp.linalg.eigh(gram)
+    is_null = (squares <= least)[:, None]
+    inverse = jnp.where(is_null, 0, vectors.T / jnp.sqrt(squares)[:, None])
+    return lengths, inverse, jnp.sum(jnp.where(is_null, vectors.T**2, 0), axis=0) > least**0.5
+
+
+def _least_strength(scale: jax.Array) -> float:
+    """Of a direction in a matrix of unit columns, for it to be more than rounding."""
+    return float(16 * scale.size**0.5 * trees.resolution(scale))
+
+
+def _finite(matrix: jax.Array, is_kept: jax.Array) -> jax.Array:
+    return jnp.where(is_kept & jnp.isfinite(matrix), matrix, 0)

@@ -1,0 +1,170 @@
+"""The loss of a fit, and its Gauss-Newton matrix."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from adagb2_jax import curvature
+from adagb2_jax.curvature import _autodiff
+from adagb2_jax.oracles.protocol import Oracle
+from adagb2_jax.oracles.wrapping import with_loss
+from adagb2_jax.problem.definition import Problem
+from adagb2_jax.problem.second_order import Traits
+from adagb2_jax.vectors import control, stacks, trees
+from adagb2_jax.vectors.checks import leaf_name
+from adagb2_jax.vectors.trees import Tree
+
+# In entries. Beyond this, J'J is put together from products, a column at a time.
+LARGEST_JACOBIAN = 2**24
+# Without forward mode, a Jacobian takes a pass for each residual.
+MOST_ROWS = 1024
+# A robust loss is straight or concave far out. This share of its secant's curvature is kept there.
+_LEAST_BEND = 0.01
+
+# For z = (r / f_scale)^2: rho(z) as SciPy has it, rho'(z), and rho'(z) + 2 z rho''(z).
+LOSSES: dict[str, Callable[[jax.Array], tuple[Any, Any, Any]]] = {
+    "linear": lambda z: (z, 1, 1),
+    "huber": lambda z: (
+        jnp.where(z <= 1, z, 2 * jnp.sqrt(jnp.where(z <= 1, 1, z)) - 1),
+        jax.lax.rsqrt(jnp.maximum(z, 1)),
+        (z <= 1).astype(z.dtype),
+    ),
+    "soft_l1": lambda z: (2 * z / (jnp.sqrt(1 + z) + 1), (1 + z) ** -0.5, (1 + z) ** -1.5),
+    "cauchy": lambda z: (jnp.log1p(z), 1 / (1 + z), (1 - z) / (1 + z) / (1 + z)),
+}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Misfit:
+    """The `SecondOrder` of half the sum of rho."""
+
+    f_scale: Any
+    loss: str = dataclasses.field(metadata={"static": True})
+    num_free: int = dataclasses.field(metadata={"static": True})
+
+    @property
+    def is_exact(self) -> bool:
+        return False
+
+    def objective(self, oracle: Oracle) -> Oracle:
+        def summed(residuals: Callable[..., Tree]) -> Callable[..., jax.Array]:
+            return lambda x, *args: self.weigh(self._joined(residuals(x, *args), x))[0]
+
+        return with_loss(oracle, summed)
+
+    def jacobian_mode(self, problem: Problem, x: Tree) -> str | None:
+        vector = self._vector(problem)
+        if _autodiff.has_forward_derivative(vector, x):
+            return "forward"
+        rows = jax.eval_shape(vector, x).size
+        is_affordable = rows <= MOST_ROWS and rows * optax.tree.size(x) <= LARGEST_JACOBIAN
+        return "reverse" if is_affordable and _autodiff.traces(jax.jacrev(vector), x) else None
+
+    def mode(self, traits: Traits) -> str | None:
+        return traits.jacobian_mode
+
+    def _vector(self, problem: Problem) -> Callable[[Tree], jax.Array]:
+        return lambda x: self._joined(problem.outputs(x), x)
+
+    def _joined(self, residuals: Tree, params: Tree) -> jax.Array:
+        """All residuals, end to end."""
+        found = jax.tree.leaves_with_path(residuals)
+        for path, leaf in found:
+            is_number = hasattr(leaf, "dtype") or isinstance(leaf, int | float | complex)
+            kind = trees.dtype_of(leaf) if is_number else type(leaf).__name__
+            if not (is_number and jnp.issubdtype(kind, jnp.floating)):
+                raise TypeError(
+                    f"{leaf_name(path, 'residuals(...)')} has type {kind}, but residuals must be "
+                    "real floating-point numbers. For complex ones, return (r.real, r.imag)."
+                )
+        dtype = trees.scalar_dtype(params)
+        parts = [jnp.ravel(leaf).astype(dtype) for _, leaf in found]
+        size = sum(part.size for part in parts)
+        if size < max(self.num_free, 1):
+            raise ValueError(
+                f"residuals(...) returned {size} residuals, too few to determine {self.num_free} "
+                "free parameters. Return one for each data point, not their sum. Or else fix some "
+                "parameters with lower == upper, or add residuals that pull them toward a guess."
+            )
+        return parts[0] if len(parts) == 1 else jnp.concatenate(parts)
+
+    def weigh(
+        self, r: jax.Array, least_bend: float = _LEAST_BEND
+    ) -> tuple[jax.Array, jax.Array, Any]:
+        """The loss, and its first and second derivative by each residual."""
+        if self.loss == "linear":
+            return jnp.sum(r * r) / 2, r, 1
+        f_scale = jnp.asarray(self.f_scale, r.dtype)
+        rho, slope, bend = LOSSES[self.loss]((r / f_scale) ** 2)
+        return f_scale**2 * jnp.sum(rho) / 2, slope * r, jnp.maximum(bend, least_bend * slope)
+
+    def linearized(
+        self, problem: Problem, x: Tree
+    ) -> tuple[jax.Array, Callable[[Tree], jax.Array]]:
+        vector = self._vector(problem)
+        if problem.traits.jacobian_mode == "forward":
+            return _autodiff.linearize(vector, x, "least_squares")
+        rows, r = jax.jacrev(lambda x: (vector(x),) * 2, has_aux=True)(x)
+        return r, lambda v: stacks.dots(trees.cast_like(rows, v), v).astype(r.dtype)
+
+    def expand(
+        self, problem: Problem, x: jax.Array, scale: jax.Array
+    ) -> tuple[jax.Array, jax.Array, jax.Array]:
+        r, push = self.linearized(problem, x)
+        value, pull, bend = self.weigh(r)
+        if x.size * r.size > LARGEST_JACOBIAN:
+            gradient = jax.linear_transpose(push, x)(pull)[0] * scale
+            return value, gradient, gram_by_products(push, bend, scale)
+        # Behind a branch, the pass that all columns share is stored. XLA would otherwise repeat
+        # its sines and cosines for each of them.
+        columns = control.cond(
+            control.in_any_lane(~jnp.isnan(x[0])),
+            lambda: jax.vmap(push)(jnp.diag(scale)),
+            lambda: jnp.stack([r] * x.size),
+            r,
+        )
+        bent = columns * jnp.atleast_2d(jnp.asarray(bend, r.dtype))
+        return value, _matmul(columns, pull), _matmul(bent, columns.T)
+
+    def model(
+        self, problem: Problem, unscale: Callable[[Tree], Tree], unit: jax.Array
+    ) -> curvature.Model:
+        return _GaussNewton(self, problem, unscale, unit)
+
+
+def _matmul(left: jax.Array, right: jax.Array) -> jax.Array:
+    """Over residuals that are split explicitly, JAX must be told that the sum is not."""
+    whole = jax.P() if trees.is_known_to_be_split(left) else None
+    return jnp.matmul(left, right, precision="highest", out_sharding=whole)
+
+
+def gram_by_products(
+    push: Callable[[jax.Array], jax.Array], bend: Any, scale: jax.Array
+) -> jax.Array:
+    """J' diag(bend) J in the variables x / scale, with memory for one column of J."""
+    pull = jax.linear_transpose(push, scale)
+    return jax.lax.map(lambda v: pull(bend * push(v))[0] * scale, jnp.diag(scale))
+
+
+@dataclasses.dataclass(frozen=True)
+class _GaussNewton:
+    misfit: Misfit
+    problem: Problem
+    unscale: Callable[[Tree], Tree]
+    unit: jax.Array
+
+    def init(self, params: Tree) -> None:
+        return None
+
+    def build(self, state: None, point: curvature.Point) -> tuple[curvature.Operator, None]:
+        x, stretch = jax.linearize(self.unscale, point.params)
+        r, push = self.misfit.linearized(self.problem, x)
+        bend = self.misfit.weigh(r)[2] / self.unit
+        pull = jax.linear_transpose(lambda v: push(stretch(v)), point.params)
+        operator = _autodiff.as_operator(lambda v: pull(bend * push(stretch(v)))[0], point.params)
+        return operator._replace(evaluations=1), state

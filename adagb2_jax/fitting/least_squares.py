@@ -1,0 +1,148 @@
+"""One call that fits."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, cast
+
+import jax
+import numpy as np
+import optax
+
+from adagb2_jax.fitting import covariance
+from adagb2_jax.fitting.gauss_newton import LOSSES, MOST_ROWS, Misfit
+from adagb2_jax.oracles.protocol import Function
+from adagb2_jax.problem import variables
+from adagb2_jax.problem.compilation import can_read, outermost
+from adagb2_jax.problem.definition import Code, Problem
+from adagb2_jax.settings import check_callable, check_number
+from adagb2_jax.solving.completion import completed
+from adagb2_jax.solving.keywords import explaining_keywords
+from adagb2_jax.solving.monitor import Watch
+from adagb2_jax.solving.result import ExtendedResult, Result
+from adagb2_jax.solving.solve import solve
+from adagb2_jax.solving.termination import Limits
+from adagb2_jax.solving.tracing import examined
+from adagb2_jax.vectors.checks import is_concrete
+from adagb2_jax.vectors.trees import Tree
+
+_MOST_FOR_DENSE, _MOST_FOR_COVARIANCE = 64, 1024
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class Fit(ExtendedResult):
+    """What `least_squares` found: a `Result`, and the parameters' errors.
+
+    An error is NaN for a parameter that is fixed or on a bound, and for all if the fit has failed.
+    It is infinite for one that the data do not determine. Rows and columns of the covariance are
+    marked likewise.
+    """
+
+    @property
+    def covariance(self) -> jax.Array:
+        """A matrix over the parameters, in the order of `jax.flatten_util.ravel_pytree`."""
+        return self._error("covariance")
+
+    @property
+    def standard_errors(self) -> Tree:
+        """The square roots of the covariance's diagonal, as a tree like `x`."""
+        return self._error("standard_errors")
+
+    def _error(self, name: str) -> Any:
+        if self._extras.get(name) is None:
+            raise ValueError(
+                f"This fit has no errors: they take a dense matrix, which is formed for at most "
+                f"{_MOST_FOR_COVARIANCE} parameters, and for at most {MOST_ROWS} residuals if only "
+                "reverse mode passes through them. For more, fit resampled data under jax.vmap."
+            )
+        return self._extras[name]
+
+
+@explaining_keywords
+def least_squares(
+    residuals: Callable[..., Tree],
+    x0: Any,
+    *,
+    lower: Any = None,
+    upper: Any = None,
+    args: tuple[Any, ...] = (),
+    loss: str = "linear",
+    f_scale: float = 1.0,
+    absolute_sigma: bool = False,
+    scale: Any = None,
+    tol: float | None = None,
+    max_steps: int = 10_000,
+    max_evaluations: int = 100_000,
+    has_aux: bool = False,
+    callback: Callable[[Result], Any] | None = None,
+    progress: bool = False,
+) -> Fit:
+    """Minimizes half the sum of the squared residuals over a box. It works under `jit` and `vmap`.
+
+    This is `minimize` with the Gauss-Newton matrix J'J in place of the Hessian. Up to 64 parameters
+    that matrix is formed; beyond, only its products are. `residuals` is only ever evaluated inside
+    the box.
+
+    The covariance is (J'J)^-1 over the parameters that are strictly inside the box, times the
+    residuals' variance 2 value / (residuals - those parameters). Under `jit` it costs nothing
+    unless it is used.
+
+    Args:
+        residuals: `residuals(params, *args)` returns an array, or any tree of arrays.
+        x0: the start, as for `minimize`.
+        lower: as for `adagb2`. `lower == upper` fixes a parameter.
+        upper: as for `adagb2`.
+        args: further arguments of `residuals`, such as the data.
+        loss: "linear", or a robust one: "huber", "soft_l1" or "cauchy". As in SciPy, the value is
+            then f_scale^2 sum(rho((r / f_scale)^2)) / 2.
+        f_scale: the size of residual at which a robust loss begins to discount it.
+        absolute_sigma: whether the residuals are already divided by their known errors. If so, the
+            covariance is not scaled by their variance.
+        scale: as for `minimize`.
+        tol: as for `minimize`.
+        max_steps: the most steps.
+        max_evaluations: the most evaluations. A Jacobian counts one for each parameter.
+        has_aux: whether `residuals` returns a pair (residuals, aux), for `fit.aux`.
+        callback: as for `minimize`.
+        progress: as for `minimize`.
+
+    Example:
+        >>> import jax.numpy as jnp, adagb2_jax as ab
+        >>> t, y = jnp.arange(4.0), jnp.array([8.1, 3.9, 2.1, 0.9])
+        >>> decay = lambda p, t, y: p["height"] * jnp.exp(-p["rate"] * t) - y
+        >>> fit = ab.least_squares(decay, {"height": 1, "rate": 1}, lower=0, args=(t, y))
+        >>> print(f"{fit.x['rate']:.2f} +- {fit.standard_errors['rate']:.2f}", fit.success)
+        0.71 +- 0.02 True
+    """
+    check_callable("residuals", residuals, "(params, *args)")
+    if not isinstance(loss, str) or loss not in LOSSES:
+        raise ValueError(f"loss must be one of {', '.join(map(repr, LOSSES))}; got {loss!r}.")
+    check_number("f_scale", f_scale, above=0)
+    code = Code(Function(residuals, takes_key=False), has_aux=bool(has_aux))
+    (x0, carried), watch = variables.partition(x0), Watch(callback, progress)
+    limits = Limits.of(x0, False, tol, max_steps, max_evaluations)
+
+    def pose(args: Any) -> Problem:
+        problem = Problem.of(code, x0, lower, upper, args, scale, carried)
+        misfit = Misfit(f_scale, loss, _surely_free(problem, x0))
+        return dataclasses.replace(problem, second_order=misfit)
+
+    problem = examined(pose, args, x0)
+    result = solve(problem, x0, None, limits, watch, _MOST_FOR_DENSE)
+    errors = {"covariance": None, "standard_errors": None}
+    if optax.tree.size(x0) <= _MOST_FOR_COVARIANCE and problem.traits.jacobian_mode is not None:
+        posed = outermost(problem) if can_read(result) else problem
+        errors = dict(zip(errors, covariance.estimate(posed, result, absolute_sigma), strict=True))
+    return cast(Fit, completed(problem, result, carried, None, Fit, **errors))
+
+
+def _surely_free(problem: Problem, x0: Tree) -> int:
+    """The parameters that are known not to be fixed. Traced bounds cannot be read."""
+
+    def on_leaf(x: Any, low: Any, high: Any) -> int:
+        if low is None or high is None:
+            return int(x.size)
+        if not (is_concrete(low) and is_concrete(high)):
+            return 0
+        return int(np.sum(np.broadcast_to(np.asarray(low) < np.asarray(high), x.shape)))
+
+    return sum(jax.tree.leaves(jax.tree.map(on_leaf, x0, problem.box.lower, problem.box.upper)))

@@ -1,0 +1,116 @@
+"""The further arguments of a loss, with their arrays apart from all else."""
+
+import numbers
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from adagb2_jax.box import alignment, intervals
+from adagb2_jax.vectors import trees
+from adagb2_jax.vectors.checks import is_concrete, leaf_name
+from adagb2_jax.vectors.trees import Tree
+
+
+def is_array(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array | np.ndarray | np.generic)
+
+
+def is_numeric(leaf: Any) -> bool:
+    return is_array(leaf) or isinstance(leaf, numbers.Number)
+
+
+def separate(tree: Tree, is_traced: Callable[[Any], bool]) -> tuple[list[Any], Any]:
+    """The leaves that are to be traced, and the rest of `tree`."""
+    leaves, structure = jax.tree.flatten(tree)
+    traced = [leaf if is_traced(leaf) else None for leaf in leaves]
+    return traced, (structure, tuple(None if is_traced(leaf) else leaf for leaf in leaves))
+
+
+def rejoin(traced: list[Any], rest: Any) -> Tree:
+    structure, others = rest
+    return structure.unflatten(a if b is None else b for a, b in zip(traced, others, strict=True))
+
+
+def as_tuple(args: Any) -> tuple[Any, ...]:
+    if not isinstance(args, tuple | list):
+        raise TypeError(
+            f"args must be a tuple, got {type(args).__name__}. For one argument, write "
+            "args=(value,)."
+        )
+    return tuple(args)
+
+
+def readings(args: Any) -> Iterator[tuple[Any, ...]]:
+    """What a loss may take `args` for, where they hold columns or tables such as those of pandas.
+
+    They come as they are first, since a loss that calls their own methods means those.
+    """
+    yield (args := as_tuple(args))
+    foreign = list(filter(_is_foreign_array, jax.tree.leaves(args)))
+    for read in [_as_array] * bool(foreign) + [_as_columns] * any(map(_is_table, foreign)):
+        yield jax.tree.map(lambda v, read=read: read(v) if _is_foreign_array(v) else v, args)
+
+
+def _is_foreign_array(leaf: Any) -> bool:
+    return hasattr(leaf, "__array__") and not (is_array(leaf) or isinstance(leaf, type))
+
+
+def _is_table(leaf: Any) -> bool:
+    return hasattr(leaf, "columns")
+
+
+def _as_array(leaf: Any) -> Any:
+    """`leaf` itself, if it does not hold numbers."""
+    array = np.asarray(leaf)
+    if array.dtype == object and all(isinstance(entry, numbers.Real) for entry in array.flat):
+        return array.astype(float)
+    return array if array.dtype.kind in "biufc" else leaf
+
+
+@jax.tree_util.register_pytree_node_class
+class _Columns(dict[Any, Any]):
+    """A table's numeric columns, by key or as attributes."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(f"A traced table has only its numeric columns, and no {name!r}.")
+        return self[name]
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        return tuple(self.values()), tuple(self)
+
+    @classmethod
+    def tree_unflatten(cls, names: tuple[Any, ...], columns: tuple[Any, ...]) -> "_Columns":
+        return cls(zip(names, columns, strict=True))
+
+
+def _as_columns(leaf: Any) -> Any:
+    if not _is_table(leaf):
+        return _as_array(leaf)
+    columns = {name: _as_array(leaf[name]) for name in leaf.columns}
+    return _Columns((name, column) for name, column in columns.items() if is_array(column))
+
+
+def given_scale(scale: Any, params: Tree) -> Tree:
+    """`scale` as a tree like a side of a `Box`: None or infinite where the caller gave none."""
+    leaves, structure = jax.tree.flatten_with_path(params)
+
+    def checked(entry: Any, leaf: Any, name: str) -> Any:
+        if entry is None:
+            return None
+        array = intervals.as_array(entry, "scale", leaf, name)
+        with np.errstate(over="ignore"):
+            array = array.astype(trees.working_dtype(trees.dtype_of(leaf)))
+        if is_concrete(array) and not np.all(np.asarray(array) > 0):
+            raise ValueError(
+                f"scale for {name} must be positive, got {entry!r}. Give the size of a substantial "
+                "change of that variable, or None to have it found."
+            )
+        return array
+
+    aligned = zip(alignment.align(scale, params, "scale"), leaves, strict=True)
+    return jax.tree.unflatten(
+        structure, [checked(s, x, leaf_name(path)) for s, (path, x) in aligned]
+    )

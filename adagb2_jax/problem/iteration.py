@@ -1,0 +1,152 @@
+"""One run and one iteration of it, shared by the drivers."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from adagb2_jax.contract import REQUEST, Goal, Request
+from adagb2_jax.optimizer import Adagb2State, last_trial
+from adagb2_jax.oracles.protocol import Draw, wrap_key
+from adagb2_jax.problem.definition import Problem
+from adagb2_jax.problem.optimizers import evaluations_between, find_states, has_refused_its_rate
+from adagb2_jax.problem.status import Status
+from adagb2_jax.vectors import trees
+from adagb2_jax.vectors.trees import Tree
+
+
+class Optimizer(Protocol):
+    """An optax transformation that takes keywords."""
+
+    @property
+    def init(self) -> Callable[..., Any]: ...
+
+    @property
+    def update(self) -> Callable[..., Any]: ...
+
+
+class Run(NamedTuple):
+    """A run at x_k, with the oracle's answer there.
+
+    Attributes:
+        key_data: the run's own key. Sample k uses it folded with k, and nothing else.
+        status: `MAX_STEPS` for as long as nothing else has stopped the run.
+    """
+
+    x: Tree
+    value: jax.Array
+    grads: Tree
+    criticality: jax.Array
+    opt_state: optax.OptState
+    draw: Draw
+    key_data: jax.Array
+    num_steps: jax.Array
+    num_evaluations: jax.Array
+    status: jax.Array
+
+    @property
+    def is_running(self) -> jax.Array:
+        return self.status == Status.MAX_STEPS.value
+
+    def stop_if(self, condition: jax.Array, status: Status) -> "Run":
+        return self._replace(
+            status=jnp.where(self.is_running & condition, status.value, self.status)
+        )
+
+    def key(self, index: jax.Array | int) -> jax.Array:
+        return jax.random.fold_in(wrap_key(self.key_data), index)
+
+
+def start(problem: Problem, optimizer: Optimizer, x0: Tree, key: jax.Array) -> Run:
+    """Step 0, and the first evaluation."""
+    x = problem.box.project(x0)
+    value, grads, draw = problem.sample(
+        problem.oracle.init(problem.packing.unpack(x)), x, jax.random.fold_in(key, 0)
+    )
+    run = Run(
+        x=x,
+        value=value,
+        grads=grads,
+        criticality=problem.box.criticality(x, grads),
+        opt_state=optimizer.init(x),
+        draw=draw,
+        key_data=jax.random.key_data(key),
+        num_steps=jnp.zeros((), jnp.int32),
+        num_evaluations=jnp.ones((), jnp.int32),
+        status=jnp.asarray(Status.MAX_STEPS.value, jnp.int32),
+    )
+    run = run.stop_if(problem.box.is_empty(), Status.INVALID_BOUNDS)
+    return run.stop_if(~(jnp.isfinite(value) & jnp.isfinite(run.criticality)), Status.NOT_FINITE)
+
+
+def advance(problem: Problem, optimizer: Optimizer, run: Run, goal: Goal | None = None) -> Run:
+    """Steps 1 to 3, and the evaluation at the new point. A stopped run keeps its point."""
+    updates, opt_state = optimizer.update(
+        run.grads, run.opt_state, run.x, **_keywords(problem, run, goal)
+    )
+    run = run.stop_if(has_refused_its_rate(opt_state), Status.INVALID_BOUNDS)
+    trial = last_trial(opt_state) if problem.is_deterministic else None
+    if trial is None:
+        # Projecting changes nothing after adagb2, and makes any other optimizer a projected one.
+        x = problem.box.project(optax.apply_updates(run.x, updates))
+        x = trees.select(run.is_running, x, run.x)
+        value, grads, draw = problem.sample(run.draw, x, run.key(run.draw.count))
+        cost = 1
+    else:
+        x, value, grads = trees.cast_like(tuple(trial), (run.x, run.value, run.grads))
+        draw, cost = run.draw, 0
+        # Only an optimizer that was not given the bounds leaves the box.
+        distance = trees.largest(trees.widen(optax.tree.sub(problem.box.project(x), x)))
+        run = run.stop_if(distance > 0, Status.INVALID_BOUNDS)
+    cost += evaluations_between(run.opt_state, opt_state)
+    criticality = problem.box.criticality(x, grads)
+
+    moves = run.is_running & jnp.isfinite(value) & jnp.isfinite(criticality)
+    return run._replace(
+        x=trees.select(moves, x, run.x),
+        value=jnp.where(moves, value, run.value),
+        grads=grads,
+        criticality=jnp.where(moves, criticality, run.criticality),
+        opt_state=opt_state,
+        draw=draw,
+        num_steps=run.num_steps + moves.astype(jnp.int32),
+        num_evaluations=run.num_evaluations + jnp.where(run.is_running, cost, 0),
+    ).stop_if(~moves, Status.NOT_FINITE)
+
+
+def jump(problem: Problem, run: Run, x: Tree) -> Run:
+    """Moves a run to a point that no optimizer chose. It counts as a step."""
+    value, grads, draw = problem.sample(run.draw, x, run.key(run.draw.count))
+    return run._replace(
+        x=x,
+        value=value,
+        grads=grads,
+        criticality=problem.box.criticality(x, grads),
+        draw=draw,
+        num_steps=run.num_steps + 1,
+        num_evaluations=run.num_evaluations + 1,
+    )
+
+
+def _keywords(problem: Problem, run: Run, goal: Goal | None) -> dict[str, Any]:
+    loss = problem.value_fn(run.draw, run.x)
+
+    # optax's line searches know no bounds, and refuse any keyword that value_fn does not name.
+    def value_fn(params: Tree, driver_request: Request | None = None) -> jax.Array:
+        return loss(params if problem.has_default_optimizer else problem.box.project(params))
+
+    keywords = {"value": run.value, "grad": run.grads, "value_fn": value_fn}
+    return keywords | request(problem, run.opt_state, run.draw, goal)
+
+
+def request(
+    problem: Problem, state: optax.OptState, draw: Draw, goal: Goal | None = None
+) -> dict[str, Any]:
+    """The keyword by which a driver speaks to an adagb2, if the optimizer holds one."""
+    if not find_states(state, Adagb2State):
+        return {}
+    args = problem.oracle.sampled_args(draw, *problem.args)
+    key = None if problem.is_deterministic else draw.key
+    return {REQUEST: Request(args, key, goal, problem.as_released)}

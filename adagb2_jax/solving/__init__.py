@@ -1,0 +1,1 @@
+"""`minimize`: choosing a search, running it, verifying its end, and differentiating it."""

@@ -1,0 +1,85 @@
+"""What a solve returns."""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+
+from adagb2_jax.problem.status import Status
+from adagb2_jax.vectors.trees import Tree
+
+_FALLBACKS = {
+    "lbfgs": "The loss has no second derivative, so a quasi-Newton model (lbfgs) was used.",
+    "reverse mode": "Forward mode cannot pass through the loss, so reverse mode was used.",
+    "forward mode": "Reverse mode cannot pass through the loss, so forward mode gave its gradient.",
+}
+
+
+class Result(NamedTuple):
+    """What `minimize` found. Under `vmap` each field gains a leading axis.
+
+    Attributes:
+        x: the last point, which is inside the box.
+        value: the loss at `x`; with a key, its mean over fresh samples.
+        criticality: ||P(x - G) - x|| at `x`; with a key, an upper estimate of it.
+        success: whether `status` is `CONVERGED`.
+        status: a `Status`, as an int32 array.
+        num_steps: the steps taken.
+        num_evaluations: values, gradients and Hessian-vector products, one each.
+    """
+
+    x: Tree
+    value: jax.Array
+    criticality: jax.Array
+    success: jax.Array
+    status: jax.Array
+    num_steps: jax.Array
+    num_evaluations: jax.Array
+
+    @property
+    def aux(self) -> Any:
+        """With `has_aux=True`, the function's second output at `x`; else None."""
+        return getattr(self, "_extras", {}).get("aux")
+
+    @property
+    def fallback(self) -> str | None:
+        """None, unless the loss lacks a derivative that is taken by default. Then it names what
+        took its place: "forward mode", "reverse mode" or "lbfgs".
+        """
+        return getattr(self, "_fallback", None)
+
+    @property
+    def message(self) -> str:
+        """Why the run stopped, and what to try; a line for each status in a batch of runs."""
+        lines = [Status(code).message for code in sorted(set(self.status.ravel().tolist()))]
+        return "\n".join(lines + ([_FALLBACKS[self.fallback]] if self.fallback else []))
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class ExtendedResult(Result):
+    """A `Result` with further trees, which do not lengthen the tuple."""
+
+    _extras: dict[str, Any] = {}  # noqa: RUF012
+    _fallback: str | None = None
+
+    @classmethod
+    def of(cls, result: Any, fallback: str | None, **extras: Any) -> Self:
+        extended = cls(*result)
+        extended._fallback, extended._extras = fallback, extras
+        return extended
+
+    def _replace(self, **changes: Any) -> Self:
+        return self.of(Result(*self)._replace(**changes), self._fallback, **self._extras)
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Any]:
+        parts = self._asdict() | self._extras
+        keyed = [(jax.tree_util.GetAttrKey(name), part) for name, part in parts.items()]
+        return keyed, (self._fallback, tuple(self._extras))
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, parts: tuple[Any, ...]) -> Self:
+        (fallback, names), size = static, len(cls._fields)
+        return cls.of(parts[:size], fallback, **dict(zip(names, parts[size:], strict=True)))
+
+
+def result_of(status: jax.Array, **fields: Any) -> Result:
+    return Result(success=status == Status.CONVERGED.value, status=status, **fields)
