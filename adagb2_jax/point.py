@@ -186,10 +186,10 @@ def bind(
         later = list(inspect.signature(function).parameters.values())[positional:]
     except (TypeError, ValueError):  # Some callables have no signature.
         return function
-    by_name = [p.name for p in later if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
-    named = {name: keywords[name] for name in by_name if name in keywords}
+    by_name = [p for p in later if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+    named = {p.name: keywords[p.name] for p in by_name if p.name in keywords}
     rest = keywords.get("args", ()) if later and later[0].kind == later[0].VAR_POSITIONAL else ()
-    unfilled = [p.name for p in later if p.name in by_name - named.keys() and p.default is p.empty]
+    unfilled = [p.name for p in by_name if p.name not in named and p.default is p.empty]
 
     def bound(*first: Any) -> Any:
         try:

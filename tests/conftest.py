@@ -8,8 +8,6 @@ import tempfile
 import jax
 import pytest
 
-from adagb2_jax.problem import compilation
-
 # Compiling takes nearly all of the tests' time. Hoisting out of loops is a quarter of it, and the
 # older code generator of some versions is four times as fast. No core is spare to share the work.
 FLAGS = [
@@ -22,7 +20,6 @@ if importlib.metadata.version("jaxlib").startswith(("0.8.", "0.9.", "0.10.")):
 os.environ["XLA_FLAGS"] = " ".join(FLAGS)
 
 jax.config.update("jax_num_cpu_devices", 4)
-compilation.OPTIONS["little"] = compilation.OPTIONS["least"]
 # JAX's caches hold millions of objects, which each full collection would walk.
 gc.set_threshold(100_000, 50, 100)
 

@@ -6,30 +6,27 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from adagb2_jax.fitting.gauss_newton import LARGEST_JACOBIAN, Misfit, gram_by_products
-from adagb2_jax.problem.compilation import compiled
-from adagb2_jax.problem.definition import Problem
+from adagb2_jax.fitting.gauss_newton import LARGEST_JACOBIAN, FitProblem, gram_by_products
+from adagb2_jax.problem.cache import compiled
 from adagb2_jax.problem.status import Status
 from adagb2_jax.solving import scaling
-from adagb2_jax.solving.derivatives import without_derivatives
+from adagb2_jax.solving.derivatives.undefined import without_derivatives
 from adagb2_jax.solving.result import Result
 from adagb2_jax.vectors import control, trees
 from adagb2_jax.vectors.packing import Flattening
 from adagb2_jax.vectors.trees import Tree
 
-# In entries, over all passes of Gram-Schmidt.
+# Gram-Schmidt passes over the Jacobian once for each parameter. This bounds the entries in all.
 _MOST_WORK = 2**30
 
 
 @compiled
-def estimate(problem: Problem, result: Result, absolute_sigma: Any) -> tuple[jax.Array, Tree]:
-    """The covariance and the standard errors. `problem` is in the user's tree."""
-    return without_derivatives(lambda: _estimate(problem, result, absolute_sigma))
+def estimate(problem: FitProblem, result: Result, absolute_sigma: Any) -> dict[str, Tree]:
+    """The covariance and the standard errors. `problem` is not packed."""
+    return without_derivatives(lambda: _estimate(problem, result, jnp.bool_(absolute_sigma)))
 
 
-def _estimate(problem: Problem, result: Result, absolute_sigma: Any) -> tuple[jax.Array, Tree]:
-    misfit, absolute_sigma = problem.second_order, jnp.asarray(absolute_sigma, bool)
-    assert isinstance(misfit, Misfit)
+def _estimate(problem: FitProblem, result: Result, absolute_sigma: jax.Array) -> dict[str, Tree]:
     flattening, dtype = Flattening.whole(result.x), trees.scalar_dtype(result.x)
 
     def flat(tree: Tree) -> jax.Array:
@@ -38,20 +35,20 @@ def _estimate(problem: Problem, result: Result, absolute_sigma: Any) -> tuple[ja
     x, zeros = flat(result.x), trees.working_zeros(result.x)
     down, up = (flat(trees.add(zeros, side)) for side in problem.box.room(result.x))
     is_free = (down != 0) & (up != 0)
-    r, push_tree = misfit.linearized(problem, result.x)
+    r, push_tree = problem.linearized(result.x)
 
     def push(vector: jax.Array) -> jax.Array:
         tangent = jax.tree.map(_split_like, flattening.unpack(vector), result.x)
         return _whole(push_tree(trees.cast_like(tangent, result.x)))
 
     r = _whole(r)
-    value, _, bend = misfit.weigh(r, least_bend=0)
+    value, _, bend = problem.weigh(r, least_bend=0)
     scale = jnp.where(is_free, scaling.power_of_two(x), 0)
     is_affordable = x.size * r.size <= LARGEST_JACOBIAN and x.size**2 * r.size <= _MOST_WORK
     lengths, inverse, is_open = (_by_columns if is_affordable else _by_gram)(push, bend, scale)
     inverse *= jnp.where(lengths > 0, scale / lengths, 0)[None, :]
     spare = (r.size - jnp.sum(is_free)).astype(dtype)
-    root = trees.wide_norm(r) if misfit.loss == "linear" else jnp.sqrt(2 * value)
+    root = trees.wide_norm(r) if problem.loss == "linear" else jnp.sqrt(2 * value)
     deviation = jnp.where(absolute_sigma, 1, root / jnp.sqrt(spare))
     is_open |= ~absolute_sigma & (spare <= 0)
     factor = deviation * inverse
@@ -63,7 +60,8 @@ def _estimate(problem: Problem, result: Result, absolute_sigma: Any) -> tuple[ja
     marks = jnp.where(is_free & has_ended, jnp.where(is_open, jnp.inf, 0), jnp.nan).astype(dtype)
     pairs = marks[:, None] + marks[None, :]
     errors = flattening.unpack(jnp.where(marks == 0, errors, marks))
-    return jnp.where(pairs == 0, covariance, pairs), trees.widen(errors, result.x)
+    covariance = jnp.where(pairs == 0, covariance, pairs)
+    return {"covariance": covariance, "standard_errors": trees.widen(errors, result.x)}
 
 
 def _whole(array: jax.Array) -> jax.Array:

@@ -2,23 +2,23 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from adagb2_jax import curvature
 from adagb2_jax.curvature import _autodiff
-from adagb2_jax.oracles.protocol import Oracle
-from adagb2_jax.oracles.wrapping import with_loss
-from adagb2_jax.problem.definition import Problem
-from adagb2_jax.problem.second_order import Traits
+from adagb2_jax.curvature.protocol import Stateless
+from adagb2_jax.oracles.protocol import Function, Oracle
+from adagb2_jax.problem.definition import Problem, static_field
 from adagb2_jax.vectors import control, stacks, trees
-from adagb2_jax.vectors.checks import leaf_name
+from adagb2_jax.vectors.checks import is_concrete, leaf_name
 from adagb2_jax.vectors.trees import Tree
 
-# In entries. Beyond this, J'J is put together from products, a column at a time.
+# A Jacobian of more entries is not stored. J'J is then put together a column at a time.
 LARGEST_JACOBIAN = 2**24
 # Without forward mode, a Jacobian takes a pass for each residual.
 MOST_ROWS = 1024
@@ -40,40 +40,47 @@ LOSSES: dict[str, Callable[[jax.Array], tuple[Any, Any, Any]]] = {
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Misfit:
-    """The `SecondOrder` of half the sum of rho."""
+class FitProblem(Problem):
+    """A problem whose function returns residuals. The loss is half the sum of rho, and B is J'J.
 
-    f_scale: Any
-    loss: str = dataclasses.field(metadata={"static": True})
-    num_free: int = dataclasses.field(metadata={"static": True})
+    Attributes:
+        num_free: the parameters that are known not to be fixed.
+    """
+
+    f_scale: Any = 1.0
+    loss: str = static_field("linear")
+    num_free: int = static_field(0)
+
+    most_for_dense: ClassVar[int] = 64
+    is_curvature_exact: ClassVar[bool] = False
 
     @property
-    def is_exact(self) -> bool:
-        return False
+    def oracle(self) -> Oracle:
+        return Function(lambda params, *_: self.weigh(self._residuals(params))[0], takes_key=False)
 
-    def objective(self, oracle: Oracle) -> Oracle:
-        def summed(residuals: Callable[..., Tree]) -> Callable[..., jax.Array]:
-            return lambda x, *args: self.weigh(self._joined(residuals(x, *args), x))[0]
+    def count_free(self) -> int:
+        """Traced bounds cannot be read, so they might fix all of their parameters."""
 
-        return with_loss(oracle, summed)
+        def on_leaf(x: Any, low: Any, high: Any) -> int:
+            if low is None or high is None:
+                return int(x.size)
+            if not (is_concrete(low) and is_concrete(high)):
+                return 0
+            return int(np.sum(np.broadcast_to(np.asarray(low) < np.asarray(high), x.shape)))
 
-    def jacobian_mode(self, problem: Problem, x: Tree) -> str | None:
-        vector = self._vector(problem)
+        return sum(jax.tree.leaves(jax.tree.map(on_leaf, self.x0, self.box.lower, self.box.upper)))
+
+    def find_curvature_mode(self) -> str | None:
+        vector, x = self._residuals, self.start
         if _autodiff.has_forward_derivative(vector, x):
             return "forward"
-        rows = jax.eval_shape(vector, x).size
+        rows = jax.eval_shape(lambda x: vector(x), x).size
         is_affordable = rows <= MOST_ROWS and rows * optax.tree.size(x) <= LARGEST_JACOBIAN
         return "reverse" if is_affordable and _autodiff.traces(jax.jacrev(vector), x) else None
 
-    def mode(self, traits: Traits) -> str | None:
-        return traits.jacobian_mode
-
-    def _vector(self, problem: Problem) -> Callable[[Tree], jax.Array]:
-        return lambda x: self._joined(problem.outputs(x), x)
-
-    def _joined(self, residuals: Tree, params: Tree) -> jax.Array:
-        """All residuals, end to end."""
-        found = jax.tree.leaves_with_path(residuals)
+    def _residuals(self, params: Tree) -> jax.Array:
+        """All of them, end to end."""
+        found = jax.tree.leaves_with_path(cast(Function, super().oracle).fun(params, *self.args))
         for path, leaf in found:
             is_number = hasattr(leaf, "dtype") or isinstance(leaf, int | float | complex)
             kind = trees.dtype_of(leaf) if is_number else type(leaf).__name__
@@ -103,19 +110,19 @@ class Misfit:
         rho, slope, bend = LOSSES[self.loss]((r / f_scale) ** 2)
         return f_scale**2 * jnp.sum(rho) / 2, slope * r, jnp.maximum(bend, least_bend * slope)
 
-    def linearized(
-        self, problem: Problem, x: Tree
-    ) -> tuple[jax.Array, Callable[[Tree], jax.Array]]:
-        vector = self._vector(problem)
-        if problem.traits.jacobian_mode == "forward":
+    def linearized(self, x: Tree) -> tuple[jax.Array, Callable[[Tree], jax.Array]]:
+        """The residuals at a packed x, and products with their Jacobian."""
+
+        def vector(x: Tree) -> jax.Array:
+            return self._residuals(self.packing.unpack(x))
+
+        if self.traits.curvature_mode == "forward":
             return _autodiff.linearize(vector, x, "least_squares")
         rows, r = jax.jacrev(lambda x: (vector(x),) * 2, has_aux=True)(x)
         return r, lambda v: stacks.dots(trees.cast_like(rows, v), v).astype(r.dtype)
 
-    def expand(
-        self, problem: Problem, x: jax.Array, scale: jax.Array
-    ) -> tuple[jax.Array, jax.Array, jax.Array]:
-        r, push = self.linearized(problem, x)
+    def expand(self, x: jax.Array, scale: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        r, push = self.linearized(x)
         value, pull, bend = self.weigh(r)
         if x.size * r.size > LARGEST_JACOBIAN:
             gradient = jax.linear_transpose(push, x)(pull)[0] * scale
@@ -131,10 +138,8 @@ class Misfit:
         bent = columns * jnp.atleast_2d(jnp.asarray(bend, r.dtype))
         return value, _matmul(columns, pull), _matmul(bent, columns.T)
 
-    def model(
-        self, problem: Problem, unscale: Callable[[Tree], Tree], unit: jax.Array
-    ) -> curvature.Model:
-        return _GaussNewton(self, problem, unscale, unit)
+    def curvature_model(self, unscale: Callable[[Tree], Tree], unit: jax.Array) -> curvature.Model:
+        return _GaussNewton(self, unscale, unit)
 
 
 def _matmul(left: jax.Array, right: jax.Array) -> jax.Array:
@@ -152,19 +157,15 @@ def gram_by_products(
 
 
 @dataclasses.dataclass(frozen=True)
-class _GaussNewton:
-    misfit: Misfit
-    problem: Problem
+class _GaussNewton(Stateless):
+    problem: FitProblem
     unscale: Callable[[Tree], Tree]
     unit: jax.Array
 
-    def init(self, params: Tree) -> None:
-        return None
-
     def build(self, state: None, point: curvature.Point) -> tuple[curvature.Operator, None]:
         x, stretch = jax.linearize(self.unscale, point.params)
-        r, push = self.misfit.linearized(self.problem, x)
-        bend = self.misfit.weigh(r)[2] / self.unit
+        r, push = self.problem.linearized(x)
+        bend = self.problem.weigh(r)[2] / self.unit
         pull = jax.linear_transpose(lambda v: push(stretch(v)), point.params)
         operator = _autodiff.as_operator(lambda v: pull(bend * push(stretch(v)))[0], point.params)
         return operator._replace(evaluations=1), state

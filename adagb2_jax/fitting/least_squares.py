@@ -1,31 +1,26 @@
 """One call that fits."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, cast
 
 import jax
-import numpy as np
 import optax
 
 from adagb2_jax.fitting import covariance
-from adagb2_jax.fitting.gauss_newton import LOSSES, MOST_ROWS, Misfit
+from adagb2_jax.fitting.gauss_newton import LOSSES, MOST_ROWS, FitProblem
 from adagb2_jax.oracles.protocol import Function
-from adagb2_jax.problem import variables
-from adagb2_jax.problem.compilation import can_read, outermost
-from adagb2_jax.problem.definition import Code, Problem
+from adagb2_jax.problem import compilation
+from adagb2_jax.problem.definition import Code
 from adagb2_jax.settings import check_callable, check_number
-from adagb2_jax.solving.completion import completed
 from adagb2_jax.solving.keywords import explaining_keywords
-from adagb2_jax.solving.monitor import Watch
-from adagb2_jax.solving.result import ExtendedResult, Result
+from adagb2_jax.solving.monitor import Monitor
+from adagb2_jax.solving.result import ExtendedResult, Result, with_extras
 from adagb2_jax.solving.solve import solve
 from adagb2_jax.solving.termination import Limits
-from adagb2_jax.solving.tracing import examined
-from adagb2_jax.vectors.checks import is_concrete
+from adagb2_jax.solving.tracing import with_traits
 from adagb2_jax.vectors.trees import Tree
 
-_MOST_FOR_DENSE, _MOST_FOR_COVARIANCE = 64, 1024
+_MOST_FOR_COVARIANCE = 1024
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -118,31 +113,14 @@ def least_squares(
         raise ValueError(f"loss must be one of {', '.join(map(repr, LOSSES))}; got {loss!r}.")
     check_number("f_scale", f_scale, above=0)
     code = Code(Function(residuals, takes_key=False), has_aux=bool(has_aux))
-    (x0, carried), watch = variables.partition(x0), Watch(callback, progress)
-    limits = Limits.of(x0, False, tol, max_steps, max_evaluations)
-
-    def pose(args: Any) -> Problem:
-        problem = Problem.of(code, x0, lower, upper, args, scale, carried)
-        misfit = Misfit(f_scale, loss, _surely_free(problem, x0))
-        return dataclasses.replace(problem, second_order=misfit)
-
-    problem = examined(pose, args, x0)
-    result = solve(problem, x0, None, limits, watch, _MOST_FOR_DENSE)
+    monitor = Monitor(callback, progress)
+    problem = FitProblem.of(code, x0, lower, upper, args, scale)
+    problem = with_traits(
+        problem.replace(f_scale=f_scale, loss=loss, num_free=problem.count_free())
+    )
+    result = solve(problem, Limits.of(problem, tol, max_steps, max_evaluations), monitor, None)
     errors = {"covariance": None, "standard_errors": None}
-    if optax.tree.size(x0) <= _MOST_FOR_COVARIANCE and problem.traits.jacobian_mode is not None:
-        posed = outermost(problem) if can_read(result) else problem
-        errors = dict(zip(errors, covariance.estimate(posed, result, absolute_sigma), strict=True))
-    return cast(Fit, completed(problem, result, carried, None, Fit, **errors))
-
-
-def _surely_free(problem: Problem, x0: Tree) -> int:
-    """The parameters that are known not to be fixed. Traced bounds cannot be read."""
-
-    def on_leaf(x: Any, low: Any, high: Any) -> int:
-        if low is None or high is None:
-            return int(x.size)
-        if not (is_concrete(low) and is_concrete(high)):
-            return 0
-        return int(np.sum(np.broadcast_to(np.asarray(low) < np.asarray(high), x.shape)))
-
-    return sum(jax.tree.leaves(jax.tree.map(on_leaf, x0, problem.box.lower, problem.box.upper)))
+    if optax.tree.size(problem.x0) <= _MOST_FOR_COVARIANCE and not problem.is_quasi_newton:
+        options = compilation.options() if compilation.can_read(result) else ()
+        errors = covariance.estimate(problem, result, absolute_sigma, options=options)
+    return cast(Fit, with_extras(problem, result, None, Fit, **errors))

@@ -1,7 +1,7 @@
-"""The further arguments of a loss, with their arrays apart from all else."""
+"""The `args` and the `scale` of a call, with their arrays apart from all else."""
 
 import numbers
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -42,15 +42,11 @@ def as_tuple(args: Any) -> tuple[Any, ...]:
     return tuple(args)
 
 
-def readings(args: Any) -> Iterator[tuple[Any, ...]]:
-    """What a loss may take `args` for, where they hold columns or tables such as those of pandas.
-
-    They come as they are first, since a loss that calls their own methods means those.
-    """
-    yield (args := as_tuple(args))
+def conversions(args: tuple[Any, ...]) -> list[tuple[Any, ...]]:
+    """Other ways to read `args`, if they hold columns or tables such as those of pandas."""
     foreign = list(filter(_is_foreign_array, jax.tree.leaves(args)))
-    for read in [_as_array] * bool(foreign) + [_as_columns] * any(map(_is_table, foreign)):
-        yield jax.tree.map(lambda v, read=read: read(v) if _is_foreign_array(v) else v, args)
+    ways = [_as_array] * bool(foreign) + [_as_columns] * any(map(_is_table, foreign))
+    return [jax.tree.map(lambda v, f=f: f(v) if _is_foreign_array(v) else v, args) for f in ways]
 
 
 def _is_foreign_array(leaf: Any) -> bool:

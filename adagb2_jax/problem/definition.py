@@ -1,26 +1,25 @@
 """A user's problem in the form that a compiled loop takes: arrays apart from all else."""
 
 import dataclasses
+import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
+from adagb2_jax import curvature
 from adagb2_jax.box import Box
 from adagb2_jax.box.region import join_entries
+from adagb2_jax.curvature._autodiff import linearized_gradient
 from adagb2_jax.oracles.protocol import Draw, Function, Oracle, scalar
 from adagb2_jax.oracles.wrapping import with_loss
 from adagb2_jax.problem import arguments, optimizers, variables
-from adagb2_jax.problem.arguments import given_scale
-from adagb2_jax.problem.compilation import compiled
+from adagb2_jax.problem.cache import Static, compiled
 from adagb2_jax.problem.forward_mode import in_forward_mode
-from adagb2_jax.problem.second_order import Hessian, SecondOrder, Traits
-from adagb2_jax.problem.static import Static
 from adagb2_jax.vectors import trees
-from adagb2_jax.vectors.packing import Flattening, Packing
+from adagb2_jax.vectors.packing import Packing
 from adagb2_jax.vectors.trees import Tree
 
 
@@ -29,10 +28,10 @@ class Code(NamedTuple):
 
     Attributes:
         optimizer: a function of the bounds, a ready-made optax optimizer, or None for the default.
-        extras: any that only one driver knows of.
+        extras: further functions, which only the driver that put them here reads.
     """
 
-    oracle: Oracle
+    oracle: Any
     optimizer: Any = None
     has_aux: bool = False
     preconditioner: Any = None
@@ -40,65 +39,138 @@ class Code(NamedTuple):
     extras: Any = None
 
 
-def _static(default: Any) -> Any:
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Traits:
+    """What tracing has shown of a loss.
+
+    Attributes:
+        serial: tells this tracing from any other; None if there has been none.
+        work: the entries that one evaluation reads and writes; infinite if that is unknown.
+        closes_over_tracers: whether the user's functions close over a value that is being traced.
+        is_forward_only: whether the gradient must be put together from forward passes.
+        hessian_mode: the mode of autodiff that gives the Hessian; None if neither does.
+        curvature_mode: likewise for the B of the default search, which in a fit is J'J.
+    """
+
+    serial: int | None = None
+    work: float = math.inf
+    closes_over_tracers: bool = False
+    is_forward_only: bool = False
+    hessian_mode: str | None = "forward"
+    curvature_mode: str | None = "forward"
+
+
+def static_field(default: Any) -> Any:
     return dataclasses.field(default=default, metadata={"static": True})
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """The objective, the box and the optimizer. Bounds and data are leaves, never constants.
+    """The loss, the start and the box. Bounds and data are leaves, so they are never compiled in.
 
     Attributes:
+        x0: the variables of the user's tree. Its other leaves are only carried along.
         box: around the packed variables.
         scale: what the caller has said of their scales.
         packing: takes the user's tree to those variables.
         as_released: see `Request`.
     """
 
+    x0: Tree
     box: Box
     scale: Tree
     static: Static
     _args: list[Any]
     _carried: list[Any]
     _oracles_box: Box
-    second_order: SecondOrder = dataclasses.field(default_factory=Hessian)
-    packing: Packing = _static(Packing())  # noqa: RUF009
-    traits: Traits = _static(Traits())  # noqa: RUF009
-    compiler_options: str = _static("none")
-    as_released: bool = _static(False)
+    packing: Packing = static_field(Packing())  # noqa: RUF009
+    traits: Traits = static_field(Traits())  # noqa: RUF009
+    as_released: bool = static_field(False)
+
+    # A dense Hessian takes a product for each variable. Beyond this many, CG needs fewer.
+    most_for_dense: ClassVar[int] = 32
+    is_curvature_exact: ClassVar[bool] = True
 
     @classmethod
-    def of(
-        cls,
-        code: Code,
-        params: Tree,
-        lower: Any,
-        upper: Any,
-        args: Any,
-        scale: Any = None,
-        carried: Tree = None,
-    ) -> "Problem":
-        """`carried` holds the leaves of the user's tree that are not variables."""
-        optimizers.check(code.optimizer, params)
+    def of(cls, code: Code, x0: Any, lower: Any, upper: Any, args: Any, scale: Any = None) -> Self:
+        x0, carried = variables.partition(x0)
+        optimizers.check(code.optimizer, x0)
         args, rest_of_args = arguments.separate(arguments.as_tuple(args), arguments.is_numeric)
         carried, rest_of_carried = arguments.separate(carried, arguments.is_array)
-        box = Box.around(params, lower, upper)
-        # A plain function has no use for the bounds, and each leaf is an argument of every call.
+        box = Box.around(x0, lower, upper)
+        # A plain function has no use for the bounds, and each leaf adds to the cost of a call.
         oracles_box = Box(None, None) if isinstance(code.oracle, Function) else box
         static = Static.of(code, (rest_of_args, rest_of_carried))
-        return cls(box, given_scale(scale, params), static, args, carried, oracles_box)
+        return cls(x0, box, arguments.given_scale(scale, x0), static, args, carried, oracles_box)
 
-    def packed(self, params: Tree) -> "Problem":
-        partners = params, self.box.lower, self.box.upper, self.scale
-        return self._with(Packing.of(params, *partners))
+    def replace(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)
 
-    def flattened(self, params: Tree) -> "Problem":
-        return self._with(Flattening.whole(params))
+    def with_args(self, args: tuple[Any, ...]) -> Self:
+        arrays, rest = arguments.separate(args, arguments.is_numeric)
+        return self.replace(
+            _args=arrays, static=Static.of(self.code, (rest, self.static.values[1]))
+        )
 
-    def _with(self, packing: Packing) -> "Problem":
+    def with_traits(self, **changes: Any) -> Self:
+        return self.replace(traits=dataclasses.replace(self.traits, **changes))
+
+    def packed(self, packing: Packing | None = None) -> Self:
+        """By default, small leaves are joined."""
+        packing = packing or Packing.of(
+            self.x0, self.x0, self.box.lower, self.box.upper, self.scale
+        )
         scale = join_entries(packing, self.scale, np.inf)
-        return dataclasses.replace(self, box=self.box.packed(packing), scale=scale, packing=packing)
+        return self.replace(box=self.box.packed(packing), scale=scale, packing=packing)
+
+    @property
+    def start(self) -> Tree:
+        """Step 0: `x0`, packed and projected."""
+        return self.box.project(self.packing.pack(self.x0))
+
+    @property
+    def code(self) -> Code:
+        return self.static.code
+
+    @property
+    def args(self) -> tuple[Any, ...]:
+        return arguments.rejoin(self._args, self.static.values[0])
+
+    @property
+    def optimizer(self) -> Any:
+        return optimizers.build(self.code.optimizer, self.box)
+
+    @property
+    def has_default_optimizer(self) -> bool:
+        return self.code.optimizer is None
+
+    @property
+    def is_quasi_newton(self) -> bool:
+        has_no_products = self.traits.curvature_mode is None
+        return self.has_default_optimizer and (self.code.quasi_newton or has_no_products)
+
+    @property
+    def is_deterministic(self) -> bool:
+        return isinstance(self.code.oracle, Function) and not self.code.oracle.takes_key
+
+    def whole(self, params: Tree) -> Tree:
+        """The tree that the user's functions take."""
+        return variables.combine(params, arguments.rejoin(self._carried, self.static.values[1]))
+
+    @property
+    def oracle(self) -> Oracle:
+        """The user's oracle, as a function of the variables alone and without auxiliary outputs."""
+        oracle = self.code.oracle
+        if isinstance(oracle, Function) and self.traits.serial is not None:
+            nowhere, num_keys = Box(None, None), int(oracle.takes_key)
+            bare = Problem(None, nowhere, None, self.static, self._args, self._carried, nowhere)
+            bare = bare.with_traits(serial=self.traits.serial)
+            oracle = Function(lambda x, *rest: _call(bare, x, rest[:num_keys]), oracle.takes_key)
+        elif self._carried:
+            oracle = with_loss(oracle, lambda loss: lambda x, *rest: loss(self.whole(x), *rest))
+        return with_loss(oracle, in_forward_mode) if self.traits.is_forward_only else oracle
 
     def sample(self, draw: Draw, x: Tree, key: jax.Array) -> tuple[jax.Array, Tree, Draw]:
         bounds = self._oracles_box
@@ -107,91 +179,39 @@ class Problem:
         )
         return jnp.asarray(value, trees.scalar_dtype((x, value))), self.packing.pack(grads), draw
 
-    def value_fn(self, draw: Draw, x: Tree) -> Callable[[Tree], jax.Array]:
-        """The loss of the sample that was drawn at `x`."""
-        loss = self.oracle.value_fn(draw, self.packing.unpack(x), *self.args)
-        return lambda other: loss(self.packing.unpack(other))
+    def value_fn(self, x: Tree, draw: Draw | None = None) -> Callable[[Tree], jax.Array]:
+        """The loss of the sample that was drawn at `x`, or else of an arbitrary one."""
+        params = self.packing.unpack(x)
+        loss = self.oracle.value_fn(draw or self.oracle.init(params), params, *self.args)
+        return scalar(lambda other: loss(self.packing.unpack(other)))
 
-    def loss_near(self, x: Tree) -> Callable[[Tree], jax.Array]:
-        """The loss; a random one on an arbitrary sample."""
-        return scalar(self.value_fn(self.oracle.init(self.packing.unpack(x)), x))
+    def find_curvature_mode(self) -> str | None:
+        return self.traits.hessian_mode
 
-    def outputs(self, x: Tree) -> Any:
-        """Those of a plain function, without its auxiliary ones."""
-        oracle = self._users_oracle
-        assert isinstance(oracle, Function)
-        return oracle.fun(self.packing.unpack(x), *self.args)
+    def expand(self, x: jax.Array, scale: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """The loss at a flat x, and its gradient and the matrix B in the variables x / scale."""
+        mode = str(self.traits.hessian_mode)
+        value, gradient, linear = linearized_gradient(self.value_fn(x), x, mode, "minimize")
+        matrix = jax.vmap(lambda v: linear(v) * scale)(jnp.diag(scale))
+        return value.astype(x.dtype), gradient * scale, matrix
 
-    def whole(self, params: Tree) -> Tree:
-        """The tree that the user's functions take."""
-        return variables.combine(params, self._carried_tree)
+    def curvature_model(self, unscale: Callable[[Tree], Tree], unit: jax.Array) -> curvature.Model:
+        """B of the loss divided by `unit`, in the variables that `unscale` takes to x."""
+        is_forward = self.traits.hessian_mode == "forward"
+        return curvature.hessian(mode="forward" if is_forward else "reverse")
 
-    @property
-    def code(self) -> Code:
-        return self.static.code
-
-    @property
-    def arrays(self) -> list[Any]:
-        return jax.tree.leaves(self)
-
-    @property
-    def has_default_optimizer(self) -> bool:
-        return self.code.optimizer is None
-
-    @property
-    def is_quasi_newton(self) -> bool:
-        has_no_products = self.second_order.mode(self.traits) is None
-        return self.has_default_optimizer and (self.code.quasi_newton or has_no_products)
-
-    @property
-    def oracle(self) -> Oracle:
-        """That of the scalar loss, as a function of the variables alone."""
-        return self.second_order.objective(self._users_oracle)
-
-    @property
-    def is_deterministic(self) -> bool:
-        return isinstance(self.code.oracle, Function) and not self.code.oracle.takes_key
-
-    @property
-    def args(self) -> tuple[Any, ...]:
-        return arguments.rejoin(self._args, self.static.values[0])
-
-    def optimizer(self) -> optax.GradientTransformationExtraArgs:
-        return optimizers.build(self.code.optimizer, self.box)
-
-    @property
-    def _carried_tree(self) -> Tree:
-        return arguments.rejoin(self._carried, self.static.values[1])
-
-    @property
-    def _users_oracle(self) -> Oracle:
-        oracle, is_forward_only = self.code.oracle, self.traits.is_forward_only
-        if isinstance(oracle, Function) and self.traits.serial is not None:
-            num_keys, bare = int(oracle.takes_key), self._bare
-            oracle = Function(lambda x, *rest: _call(bare, x, rest[:num_keys]), oracle.takes_key)
-        elif self._carried:
-            oracle = with_loss(oracle, lambda loss: lambda x, *rest: loss(self.whole(x), *rest))
-        return with_loss(oracle, in_forward_mode) if is_forward_only else oracle
-
-    @property
-    def _bare(self) -> "Problem":
-        """Without anything that the user's function does not depend on."""
-        nowhere = Box(None, None)
-        bare = Problem(nowhere, None, self.static, self._args, self._carried, nowhere)
-        return dataclasses.replace(bare, traits=Traits(self.traits.serial))
+    def outputs(self, params: Tree, *keys: jax.Array) -> tuple[Any, Any]:
+        """What a plain function returns, and its auxiliary output or None."""
+        outputs = self.code.oracle.fun(self.whole(params), *keys, *self.args)
+        if self.code.has_aux and not (isinstance(outputs, tuple | list) and len(outputs) == 2):
+            raise TypeError(
+                "With has_aux=True the function must return a pair (value, aux), but it returned "
+                f"{jax.tree.structure(outputs)}. Return such a pair, or leave has_aux out."
+            )
+        return tuple(outputs) if self.code.has_aux else (outputs, None)
 
 
 @compiled
 def _call(problem: Problem, params: Tree, keys: tuple[jax.Array, ...]) -> Any:
-    """A plain function. It is traced once for all of its uses, and so is each derivative."""
-    outputs = problem.code.oracle.fun(problem.whole(params), *keys, *problem.args)  # type: ignore[attr-defined]
-    return as_pair(outputs)[0] if problem.code.has_aux else outputs
-
-
-def as_pair(outputs: Any) -> tuple[Any, Any]:
-    if not (isinstance(outputs, tuple | list) and len(outputs) == 2):
-        raise TypeError(
-            "With has_aux=True the function must return a pair (value, aux), but it returned "
-            f"{jax.tree.structure(outputs)}. Return such a pair, or leave has_aux out."
-        )
-    return outputs[0], outputs[1]
+    """Under this `jit`, the function and each of its derivatives is traced once for all uses."""
+    return problem.outputs(params, *keys)[0]

@@ -1,7 +1,6 @@
-"""One run and one iteration of it, shared by the drivers."""
+"""One run of an optax optimizer, and one iteration of it, for `minimize` and `monte_carlo`."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,18 +16,8 @@ from adagb2_jax.vectors import trees
 from adagb2_jax.vectors.trees import Tree
 
 
-class Optimizer(Protocol):
-    """An optax transformation that takes keywords."""
-
-    @property
-    def init(self) -> Callable[..., Any]: ...
-
-    @property
-    def update(self) -> Callable[..., Any]: ...
-
-
 class Run(NamedTuple):
-    """A run at x_k, with the oracle's answer there.
+    """A run at x_k, with the oracle's answer there. A checkpoint stores these fields by name.
 
     Attributes:
         key_data: the run's own key. Sample k uses it folded with k, and nothing else.
@@ -51,20 +40,17 @@ class Run(NamedTuple):
         return self.status == Status.MAX_STEPS.value
 
     def stop_if(self, condition: jax.Array, status: Status) -> "Run":
-        return self._replace(
-            status=jnp.where(self.is_running & condition, status.value, self.status)
-        )
+        stops = self.is_running & condition
+        return self._replace(status=jnp.where(stops, status.value, self.status))
 
     def key(self, index: jax.Array | int) -> jax.Array:
         return jax.random.fold_in(wrap_key(self.key_data), index)
 
 
-def start(problem: Problem, optimizer: Optimizer, x0: Tree, key: jax.Array) -> Run:
+def start(problem: Problem, optimizer: Any, key: jax.Array) -> Run:
     """Step 0, and the first evaluation."""
-    x = problem.box.project(x0)
-    value, grads, draw = problem.sample(
-        problem.oracle.init(problem.packing.unpack(x)), x, jax.random.fold_in(key, 0)
-    )
+    x, draw = problem.start, problem.oracle.init(problem.x0)
+    value, grads, draw = problem.sample(draw, x, jax.random.fold_in(key, 0))
     run = Run(
         x=x,
         value=value,
@@ -81,26 +67,31 @@ def start(problem: Problem, optimizer: Optimizer, x0: Tree, key: jax.Array) -> R
     return run.stop_if(~(jnp.isfinite(value) & jnp.isfinite(run.criticality)), Status.NOT_FINITE)
 
 
-def advance(problem: Problem, optimizer: Optimizer, run: Run, goal: Goal | None = None) -> Run:
+def advance(problem: Problem, optimizer: Any, run: Run, goal: Goal | None = None) -> Run:
     """Steps 1 to 3, and the evaluation at the new point. A stopped run keeps its point."""
-    updates, opt_state = optimizer.update(
-        run.grads, run.opt_state, run.x, **_keywords(problem, run, goal)
-    )
+    loss = problem.value_fn(run.x, run.draw)
+
+    # optax's line searches know no bounds, and refuse any keyword that value_fn does not name.
+    def value_fn(params: Tree, driver_request: Request | None = None) -> jax.Array:
+        return loss(params if problem.has_default_optimizer else problem.box.project(params))
+
+    keywords = {"value": run.value, "grad": run.grads, "value_fn": value_fn}
+    keywords |= request(problem, run.opt_state, run.draw, goal)
+    updates, opt_state = optimizer.update(run.grads, run.opt_state, run.x, **keywords)
     run = run.stop_if(has_refused_its_rate(opt_state), Status.INVALID_BOUNDS)
+    cost = evaluations_between(run.opt_state, opt_state)
     trial = last_trial(opt_state) if problem.is_deterministic else None
     if trial is None:
         # Projecting changes nothing after adagb2, and makes any other optimizer a projected one.
         x = problem.box.project(optax.apply_updates(run.x, updates))
         x = trees.select(run.is_running, x, run.x)
         value, grads, draw = problem.sample(run.draw, x, run.key(run.draw.count))
-        cost = 1
+        cost += 1
     else:
         x, value, grads = trees.cast_like(tuple(trial), (run.x, run.value, run.grads))
-        draw, cost = run.draw, 0
         # Only an optimizer that was not given the bounds leaves the box.
         distance = trees.largest(trees.widen(optax.tree.sub(problem.box.project(x), x)))
-        run = run.stop_if(distance > 0, Status.INVALID_BOUNDS)
-    cost += evaluations_between(run.opt_state, opt_state)
+        run, draw = run.stop_if(distance > 0, Status.INVALID_BOUNDS), run.draw
     criticality = problem.box.criticality(x, grads)
 
     moves = run.is_running & jnp.isfinite(value) & jnp.isfinite(criticality)
@@ -114,31 +105,6 @@ def advance(problem: Problem, optimizer: Optimizer, run: Run, goal: Goal | None 
         num_steps=run.num_steps + moves.astype(jnp.int32),
         num_evaluations=run.num_evaluations + jnp.where(run.is_running, cost, 0),
     ).stop_if(~moves, Status.NOT_FINITE)
-
-
-def jump(problem: Problem, run: Run, x: Tree) -> Run:
-    """Moves a run to a point that no optimizer chose. It counts as a step."""
-    value, grads, draw = problem.sample(run.draw, x, run.key(run.draw.count))
-    return run._replace(
-        x=x,
-        value=value,
-        grads=grads,
-        criticality=problem.box.criticality(x, grads),
-        draw=draw,
-        num_steps=run.num_steps + 1,
-        num_evaluations=run.num_evaluations + 1,
-    )
-
-
-def _keywords(problem: Problem, run: Run, goal: Goal | None) -> dict[str, Any]:
-    loss = problem.value_fn(run.draw, run.x)
-
-    # optax's line searches know no bounds, and refuse any keyword that value_fn does not name.
-    def value_fn(params: Tree, driver_request: Request | None = None) -> jax.Array:
-        return loss(params if problem.has_default_optimizer else problem.box.project(params))
-
-    keywords = {"value": run.value, "grad": run.grads, "value_fn": value_fn}
-    return keywords | request(problem, run.opt_state, run.draw, goal)
 
 
 def request(

@@ -23,9 +23,7 @@ def as_start(x0: Any) -> Tree:
         leaf = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
         dtype = leaf.dtype if jnp.issubdtype(leaf.dtype, jnp.inexact) else float
         dtype = jax.dtypes.canonicalize_dtype(dtype)
-        # Naming the dtype drops the weak type, which a loop's carry could not keep.
-        is_ready = leaf.dtype == dtype and not getattr(leaf, "weak_type", False)
-        return leaf if is_ready else leaf.astype(dtype)
+        return leaf if leaf.dtype == dtype else leaf.astype(dtype)
 
     params = jax.tree.map(as_floats, x0, is_leaf=_is_numbers)
     check_real_floats(params, "x0")

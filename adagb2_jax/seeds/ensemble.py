@@ -10,8 +10,9 @@ import numpy as np
 
 from adagb2_jax.oracles.protocol import Function, wrap_key
 from adagb2_jax.problem import iteration
-from adagb2_jax.problem.compilation import compiled
+from adagb2_jax.problem.cache import compiled
 from adagb2_jax.problem.definition import Problem
+from adagb2_jax.problem.iteration import Run
 from adagb2_jax.problem.variables import as_start
 from adagb2_jax.seeds.placement import Placement, layout_of, to_devices, to_host
 from adagb2_jax.vectors.trees import Tree
@@ -36,7 +37,7 @@ class Progress(NamedTuple):
     """All seeds after `step` steps: chunks of runs, and blocks of (seeds, time) records."""
 
     step: int
-    chunks: list[iteration.Run]
+    chunks: list[Run]
     blocks: list[Records]
 
     def history(self) -> Records:
@@ -48,13 +49,11 @@ class Ensemble:
     """`num_seeds` runs in chunks of equal size. With several chunks, those at rest are on the host.
 
     Attributes:
-        problem: its code has `Extras`.
-        x0: the start of all seeds; None if each draws its own.
+        problem: its code has `Extras`, and its `x0` is None if each seed draws its own start.
         capacity: the most records that one stretch may take.
     """
 
     problem: Problem
-    x0: Any
     key_data: np.ndarray
     placement: Placement
     num_seeds: int
@@ -91,41 +90,25 @@ class Ensemble:
         """One tree on the host, with a row for each seed."""
         return self._join([to_host(chunk) for chunk in chunks])
 
-    def scatter(self, runs: iteration.Run) -> list[iteration.Run]:
+    def scatter(self, runs: Run) -> list[Run]:
         """The inverse of `gather`. Spare rows of the last chunk repeat the last seed."""
         rows = (np.arange(first, first + self.chunk_size) for first in self.firsts)
         return [jax.tree.map(functools.partial(_take, rows=each), runs) for each in rows]
 
-    def _start_chunk(self, first: int) -> tuple[iteration.Run, Records]:
-        chunk, records = _start(
-            self.problem,
-            self.x0,
-            self.key_data,
-            first,
-            self.chunk_size,
-            self.placement,
-        )
+    def _start_chunk(self, first: int) -> tuple[Run, Records]:
+        chunk, records = _start(self.problem, self.key_data, first, self.chunk_size, self.placement)
         self._layout = layout_of(chunk)
         return self._rest(chunk), {name: v[:, None] for name, v in to_host(records).items()}
 
-    def _advance_chunk(
-        self, chunk: iteration.Run, begin: int, end: int
-    ) -> tuple[iteration.Run, Records]:
+    def _advance_chunk(self, chunk: Run, begin: int, end: int) -> tuple[Run, Records]:
         if isinstance(chunk.status, np.ndarray):
             chunk = to_devices(chunk, self._layout)
-        chunk, records = _advance(
-            self.problem,
-            chunk,
-            begin,
-            end,
-            self.stride,
-            self.capacity,
-            self.placement,
-        )
+        sizes = self.stride, self.capacity
+        chunk, records = _advance(self.problem, chunk, begin, end, *sizes, self.placement)
         taken = end // self.stride - begin // self.stride
         return self._rest(chunk), {n: v[:taken].swapaxes(0, 1) for n, v in to_host(records).items()}
 
-    def _rest(self, chunk: iteration.Run) -> iteration.Run:
+    def _rest(self, chunk: Run) -> Run:
         return chunk if len(self.firsts) == 1 else to_host(chunk)
 
     def _join(self, parts: Any) -> Tree:
@@ -136,21 +119,16 @@ def _take(array: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return array.take(rows, axis=0, mode="clip")
 
 
-@functools.partial(compiled, static_argnums=(4, 5))
+@functools.partial(compiled, static_argnums=(3, 4))
 def _start(
-    problem: Problem,
-    x0: Any,
-    key_data: jax.Array,
-    first: jax.Array,
-    size: int,
-    placement: Placement,
-) -> tuple[iteration.Run, Records]:
-    def start_seed(seed: jax.Array) -> iteration.Run:
+    problem: Problem, key_data: jax.Array, first: jax.Array, size: int, placement: Placement
+) -> tuple[Run, Records]:
+    def start_seed(seed: jax.Array) -> Run:
         # The seed's number alone picks its stream, whatever the chunks and devices.
-        key = wrap_key(key_data)
-        start_key, run_key = jax.random.split(jax.random.fold_in(key, seed))
-        point = as_start(problem.code.extras.draw_start(start_key)) if x0 is None else x0
-        return iteration.start(problem, problem.optimizer(), point, run_key)
+        start_key, run_key = jax.random.split(jax.random.fold_in(wrap_key(key_data), seed))
+        draw_start = problem.code.extras.draw_start
+        own = problem if draw_start is None else problem.replace(x0=as_start(draw_start(start_key)))
+        return iteration.start(own, problem.optimizer, run_key)
 
     seeds = placement.split_seeds(jnp.asarray(first, jnp.int32) + jnp.arange(size, dtype=jnp.int32))
     runs = placement.split_seeds(jax.vmap(start_seed)(seeds))
@@ -160,19 +138,17 @@ def _start(
 @functools.partial(compiled, static_argnums=(5, 6))
 def _advance(
     problem: Problem,
-    runs: iteration.Run,
+    runs: Run,
     begin: Any,
     end: Any,
     stride: Any,
     capacity: int,
     placement: Placement,
-) -> tuple[iteration.Run, Records]:
+) -> tuple[Run, Records]:
     """Steps `begin` to `end`. These are traced, so every stretch runs the same compiled code."""
-    step_all = jax.vmap(functools.partial(iteration.advance, problem, problem.optimizer()))
+    step_all = jax.vmap(functools.partial(iteration.advance, problem, problem.optimizer))
 
-    def block(
-        index: jax.Array, carry: tuple[iteration.Run, Records]
-    ) -> tuple[iteration.Run, Records]:
+    def block(index: jax.Array, carry: tuple[Run, Records]) -> tuple[Run, Records]:
         runs, records = carry
         mark = (begin // stride + index) * stride
         runs = jax.lax.fori_loop(
@@ -194,8 +170,8 @@ def _advance(
     return jax.lax.fori_loop(0, (end - 1) // stride - begin // stride + 1, block, (runs, empty))
 
 
-def _record(problem: Problem, runs: iteration.Run) -> Records:
-    def record(run: iteration.Run) -> Records:
+def _record(problem: Problem, runs: Run) -> Records:
+    def record(run: Run) -> Records:
         curves = (run.value, run.criticality, run.num_evaluations, run.draw.num_samples)
         values = dict(zip(BUILT_IN_CURVES, curves, strict=True))
         if isinstance(problem.oracle, Function):

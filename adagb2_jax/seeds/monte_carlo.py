@@ -136,20 +136,19 @@ def monte_carlo(
     with placement.context():
         # An equinox model is callable too, but it is a pytree.
         if isinstance(x0, functools.partial) or (callable(x0) and jax.tree_util.all_leaves([x0])):
-            draw_start, x0 = x0, None
-            like = jax.eval_shape(lambda: as_start(draw_start(jax.random.key(0))))
+            draw_start = x0
+            shapes = jax.eval_shape(lambda: as_start(draw_start(jax.random.key(0))))
+            x0 = jax.tree.map(lambda s: np.broadcast_to(np.zeros((), s.dtype), s.shape), shapes)
         else:
             draw_start, x0 = None, placement.adopt(as_start(x0))
-            like = x0
         lower, upper, args = placement.adopt((lower, upper, args))
         optimizer = adagb2 if optimizer is None else optimizer
         extras = Extras(draw_start, _as_metrics(metrics))
         code = Code(as_oracle(fun, takes_key=True), optimizer, extras=extras)
-        problem = Problem.of(code, like, lower, upper, args)
+        problem = Problem.of(code, x0, lower, upper, args)
         size = min(chunk_size or num_seeds, num_seeds)
         ensemble = Ensemble(
-            problem=problem,
-            x0=x0,
+            problem=problem if draw_start is None else problem.replace(x0=None),
             key_data=key_data,
             placement=placement,
             num_seeds=int(num_seeds),

@@ -6,20 +6,15 @@ from typing import Any
 import jax
 
 from adagb2_jax.oracles.protocol import Oracle, as_key, as_oracle
-from adagb2_jax.problem import variables
 from adagb2_jax.problem.definition import Code, Problem
 from adagb2_jax.problem.optimizers import OptimizerFactory
 from adagb2_jax.settings import check_callable
-from adagb2_jax.solving.completion import completed
 from adagb2_jax.solving.keywords import explaining_keywords
-from adagb2_jax.solving.monitor import Watch
-from adagb2_jax.solving.result import Result
+from adagb2_jax.solving.monitor import Monitor
+from adagb2_jax.solving.result import Result, with_extras
 from adagb2_jax.solving.solve import solve
 from adagb2_jax.solving.termination import Limits
-from adagb2_jax.solving.tracing import examined
-
-# A dense Hessian takes a product for each variable. Beyond this many, CG needs fewer.
-_MOST_FOR_DENSE = 32
+from adagb2_jax.solving.tracing import with_traits
 
 
 @explaining_keywords
@@ -106,8 +101,7 @@ def minimize(
     key = None if key is None else as_key(key)
     oracle = as_oracle(fun, takes_key=key is not None)
     code = Code(oracle, optimizer, bool(has_aux), preconditioner, bool(quasi_newton))
-    (x0, carried), watch = variables.partition(x0), Watch(callback, progress)
-    limits = Limits.of(x0, key is not None, tol, max_steps, max_evaluations)
-    problem = examined(lambda a: Problem.of(code, x0, lower, upper, a, scale, carried), args, x0)
-    result = solve(problem, x0, key, limits, watch, _MOST_FOR_DENSE)
-    return completed(problem, result, carried, key)
+    monitor = Monitor(callback, progress)
+    problem = with_traits(Problem.of(code, x0, lower, upper, args, scale))
+    limits = Limits.of(problem, tol, max_steps, max_evaluations)
+    return with_extras(problem, solve(problem, limits, monitor, key), key)

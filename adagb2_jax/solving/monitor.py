@@ -1,45 +1,20 @@
-"""The host's side of a solve outside `jit`: a callback, a progress bar, and Ctrl-C.
-
-A compiled loop cannot be interrupted, so the solve runs in stretches of a fraction of a second.
-"""
+"""What the user sees of a solve outside `jit`: a callback, a progress bar, and Ctrl-C."""
 
 import contextlib
 import dataclasses
-import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import tqdm
 
-from adagb2_jax.problem.status import Status
+from adagb2_jax.problem.definition import Problem
 from adagb2_jax.settings import check_callable
 from adagb2_jax.solving.result import Result
 
-_SECONDS_A_STRETCH, _MOST_GROWTH = 0.2, 16
-# What a CPU reads and writes in the time of a stretch, at the least.
-_ENTRIES_A_STRETCH = 2**25
-
-
-@dataclasses.dataclass
-class Pace:
-    """How many evaluations a stretch may begin steps for. It follows the speed that is seen."""
-
-    evaluations: float
-    is_fixed: bool
-
-    def pause_after(self, done: Any) -> np.ndarray:
-        """The count of evaluations at which to pause."""
-        return np.asarray(min(int(done) + max(self.evaluations, 1), 2**31 - 1), np.int32)
-
-    def observe(self, evaluations: int, seconds: float) -> None:
-        if not self.is_fixed:
-            growth = min(_SECONDS_A_STRETCH / max(seconds, 1e-9), _MOST_GROWTH)
-            self.evaluations = growth * max(evaluations, min(self.evaluations, 1))
-
 
 @dataclasses.dataclass(frozen=True)
-class Watch:
+class Monitor:
     callback: Callable[[Result], Any] | None = None
     progress: bool = False
 
@@ -47,57 +22,42 @@ class Watch:
         if self.callback is not None:
             check_callable("callback", self.callback, "of the result so far")
 
-    @property
-    def is_wanted(self) -> bool:
-        return self.callback is not None or bool(self.progress)
-
     def refuse_if_wanted(self) -> None:
-        if self.is_wanted:
+        if self.callback is not None or self.progress:
             raise TypeError(
                 "callback and progress need a solve that Python can look at, which one under "
                 "jit, vmap or grad, or over several processes, is not. Leave them out there; "
                 "jax.debug.print in the loss still works."
             )
 
-    def follow(
-        self,
-        stretches: Callable[[Pace], Iterator[Result]],
-        entries_an_evaluation: float,
-        shown: Callable[[Result], Result],
-    ) -> Result:
-        """The last result. All before it are `STOPPED`, and the user sees them as `shown`."""
-        is_stepping = self.callback is not None
-        pace = Pace(1 if is_stepping else _ENTRIES_A_STRETCH / entries_an_evaluation, is_stepping)
-        latest, steps, evaluations = None, 0, 0
+    @contextlib.contextmanager
+    def watching(self, problem: Problem) -> Iterator[Callable[[Result], bool]]:
+        """Yields a function that takes each result so far, and says whether to stop there."""
+        latest: Result | None = None
+
+        def says_stop(result: Result) -> bool:
+            nonlocal latest
+            last, latest = latest, result._replace(x=problem.whole(result.x))
+            if bar is not None:
+                figures = f"loss={result.value:.6g}, criticality={result.criticality:.3g}"
+                bar.set_postfix_str(figures, refresh=False)
+                bar.update(int(result.num_steps) - bar.n)
+            if self.callback is None or int(result.num_steps) == (last.num_steps if last else 0):
+                return False
+            try:
+                answer = self.callback(latest)
+            except StopIteration:
+                return True
+            # Only a truth value counts, so that a callback may end in `file.write` or the like.
+            return getattr(answer, "dtype", type(answer)) in (bool, np.bool_) and bool(answer)
+
         try:
             with tqdm.tqdm(unit=" steps") if self.progress else contextlib.nullcontext() as bar:
-                began = time.monotonic()
-                for latest in stretches(pace):
-                    steps, before = int(latest.num_steps), steps
-                    evaluations, spent = int(latest.num_evaluations), evaluations
-                    pace.observe(evaluations - spent, time.monotonic() - began)
-                    if bar is not None:
-                        _show(bar, latest, steps - before)
-                    if is_stepping and steps > before and self._says_stop(shown(latest)):
-                        break
-                    began = time.monotonic()
+                yield says_stop
         except KeyboardInterrupt as interrupt:
             if latest is not None:
-                attach(interrupt, shown(latest), float(latest.value))
+                attach(interrupt, latest, float(latest.value))
             raise
-        assert latest is not None
-        return latest
-
-    def _says_stop(self, result: Result) -> bool:
-        """Only a truth value counts, so that `file.write` and the like can end a callback."""
-        assert self.callback is not None
-        try:
-            answer = self.callback(result)
-        except StopIteration:
-            return True
-        return (isinstance(answer, bool) or getattr(answer, "dtype", None) == np.bool_) and bool(
-            answer
-        )
 
 
 def attach(interrupt: KeyboardInterrupt, result: Any, loss: float) -> None:
@@ -106,13 +66,3 @@ def attach(interrupt: KeyboardInterrupt, result: Any, loss: float) -> None:
         f"The solve stopped at a loss of {loss:.6g}. Its result so far is this exception's "
         ".result; at a prompt, sys.last_value.result."
     )
-
-
-def is_over(result: Result) -> bool:
-    return int(result.status) != Status.STOPPED
-
-
-def _show(bar: Any, result: Result, steps: int) -> None:
-    loss, criticality = float(result.value), float(result.criticality)
-    bar.set_postfix_str(f"loss={loss:.6g}, criticality={criticality:.3g}", refresh=False)
-    bar.update(steps)

@@ -1,9 +1,13 @@
 """What a solve returns."""
 
+import dataclasses
 from typing import Any, NamedTuple, Self
 
 import jax
 
+from adagb2_jax.problem import arguments
+from adagb2_jax.problem.cache import compiled
+from adagb2_jax.problem.definition import Problem
 from adagb2_jax.problem.status import Status
 from adagb2_jax.vectors.trees import Tree
 
@@ -83,3 +87,40 @@ class ExtendedResult(Result):
 
 def result_of(status: jax.Array, **fields: Any) -> Result:
     return Result(success=status == Status.CONVERGED.value, status=status, **fields)
+
+
+def with_extras(
+    problem: Problem,
+    result: Result,
+    key: jax.Array | None = None,
+    kind: type[ExtendedResult] = ExtendedResult,
+    **extras: Any,
+) -> Result:
+    """`result` as the user gets it. It is a plain named tuple unless there is more to hold."""
+    if problem.code.has_aux:
+        (arrays, rest), count = _auxiliary(problem, result, () if key is None else (key,))
+        extras["aux"] = arguments.rejoin(arrays, rest.content)
+        result = result._replace(num_evaluations=count)
+    result, fallback = result._replace(x=problem.whole(result.x)), _fallback(problem)
+    return kind.of(result, fallback, **extras) if extras or fallback else result
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Static:
+    """Takes what is no array out of `jit`."""
+
+    content: Any
+
+
+@compiled
+def _auxiliary(problem: Problem, result: Result, keys: tuple[jax.Array, ...]) -> Any:
+    arrays, rest = arguments.separate(problem.outputs(result.x, *keys)[1], arguments.is_array)
+    return (arrays, _Static(rest)), result.num_evaluations + 1
+
+
+def _fallback(problem: Problem) -> str | None:
+    is_picked = problem.has_default_optimizer and not problem.code.quasi_newton
+    if is_picked and problem.traits.curvature_mode != "forward":
+        return "lbfgs" if problem.is_quasi_newton else "reverse mode"
+    return "forward mode" if problem.traits.is_forward_only else None

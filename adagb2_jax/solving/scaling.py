@@ -43,10 +43,14 @@ def felt_sizes(x: Tree, value: jax.Array, grads: Tree) -> Tree:
     )
 
 
+def room(box: Box, x: Tree) -> tuple[Tree, Tree]:
+    """`box.room`, as whole arrays."""
+    down, up = (trees.add(trees.working_zeros(x), side) for side in box.room(x))
+    return down, up
+
+
 def widths(box: Box, x: Tree) -> Tree:
-    return jax.tree.map(
-        lambda zero, down, up: zero + up - down, trees.working_zeros(x), *box.room(x)
-    )
+    return jax.tree.map(lambda down, up: up - down, *room(box, x))
 
 
 def sizes(box: Box, x: Tree, greatest: Tree, given: Tree) -> Tree:
@@ -96,7 +100,7 @@ def typical(tree: Tree) -> jax.Array:
     return jnp.exp(trees.total(logarithms) / jnp.maximum(trees.total(counted), 1))
 
 
-class Survey(NamedTuple):
+class Balance(NamedTuple):
     """What the Hessian says of the scales.
 
     Attributes:
@@ -112,18 +116,20 @@ class Survey(NamedTuple):
     evaluations: jax.Array
 
     @classmethod
-    def of_nothing(cls, scale: Tree) -> "Survey":
+    def of_nothing(cls, scale: Tree) -> "Balance":
         return cls(scale, trees.working_zeros(scale), jnp.array(False), jnp.int32(0), jnp.int32(0))
 
 
-def survey(product: Product, scale: Tree, sizes: Tree, movable: Tree, spare: jax.Array) -> Survey:
+def equilibrate(
+    product: Product, scale: Tree, sizes: Tree, movable: Tree, spare: jax.Array
+) -> Balance:
     """Equilibrates the Hessian, from `scale` on: each round estimates the rows and divides by them.
 
     This is Ruiz's iteration, with products by irregular vectors in place of the rows themselves.
     """
     num_probes = min(_PROBES, optax.tree.size(scale) + 1)
 
-    def one_round(last: Survey) -> Survey:
+    def one_round(last: Balance) -> Balance:
         weights = jax.tree.map(lambda s, m: jnp.where(m, s, 0), last.scale, movable)
 
         def add_probe(carry: tuple[Tree, Any], number: jax.Array) -> tuple[Any, None]:
@@ -149,7 +155,7 @@ def survey(product: Product, scale: Tree, sizes: Tree, movable: Tree, spare: jax
             sizes,
             last.scale,
         )
-        return Survey(
+        return Balance(
             scale=trees.select(is_balanced & (last.num_rounds == 0), last.scale, mended),
             stiffness=jax.tree.map(lambda r, s: jnp.sqrt(r) / s, rows, last.scale),
             is_balanced=is_balanced,
@@ -157,8 +163,8 @@ def survey(product: Product, scale: Tree, sizes: Tree, movable: Tree, spare: jax
             evaluations=evaluations,
         )
 
-    def wants_more(last: Survey) -> jax.Array:
+    def wants_more(last: Balance) -> jax.Array:
         is_affordable = last.evaluations + num_probes <= spare
         return ~last.is_balanced & (last.num_rounds < _ROUNDS) & is_affordable
 
-    return control.while_loop(wants_more, one_round, Survey.of_nothing(scale), scale)
+    return control.while_loop(wants_more, one_round, Balance.of_nothing(scale), scale)

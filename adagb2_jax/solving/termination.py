@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from adagb2_jax.problem.definition import Problem
 from adagb2_jax.settings import check_count, check_number
 from adagb2_jax.vectors import trees
 from adagb2_jax.vectors.checks import is_concrete
@@ -13,6 +14,8 @@ from adagb2_jax.vectors.trees import Tree
 
 # A sum of many terms is off by a few units in its last place.
 _ULPS = 4
+# A mean of samples is trusted to within this many.
+STANDARD_ERRORS = 3.0
 
 
 class Limits(NamedTuple):
@@ -29,25 +32,23 @@ class Limits(NamedTuple):
     max_evaluations: Any
 
     @classmethod
-    def of(
-        cls, params: Tree, is_random: bool, tol: Any, max_steps: Any, max_evaluations: Any
-    ) -> "Limits":
-        bound = default_tolerance(params, is_random) if tol is None else tol
+    def of(cls, problem: Problem, tol: Any, max_steps: Any, max_evaluations: Any) -> "Limits":
+        bound = default_tolerance(problem) if tol is None else tol
         check_number("tol", bound, at_least=0)
         for name, budget in ("max_steps", max_steps), ("max_evaluations", max_evaluations):
             if is_concrete(budget):
                 check_count(name, budget.item() if isinstance(budget, jax.Array) else budget)
         return cls(
-            _typed(bound, trees.scalar_dtype(params)),
+            _typed(bound, trees.scalar_dtype(problem.x0)),
             np.asarray(tol is not None),
             _typed(max_steps, np.int32),
             _typed(max_evaluations, np.int32),
         )
 
 
-def default_tolerance(params: Tree, is_random: bool) -> float:
-    eps = trees.resolution(params)
-    return 1e-2 if is_random or eps > 1e-6 else 1e-4 if eps > 1e-12 else 1e-6
+def default_tolerance(problem: Problem) -> float:
+    eps = trees.resolution(problem.x0)
+    return 1e-2 if eps > 1e-6 or not problem.is_deterministic else 1e-4 if eps > 1e-12 else 1e-6
 
 
 def rounding(value: jax.Array, x: Tree, stiffness: Tree) -> jax.Array:
@@ -67,5 +68,5 @@ def relative_length(step: Tree, sizes: Tree) -> jax.Array:
 
 
 def _typed(number: Any, dtype: Any) -> Any:
-    # NumPy, since a JAX operation outside jit is a small program that must be compiled.
+    # NumPy does what it can, since a JAX operation outside jit is a program to be compiled.
     return np.asarray(number, dtype) if is_concrete(number) else jnp.asarray(number, dtype)

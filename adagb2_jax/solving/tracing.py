@@ -1,29 +1,26 @@
 """Traces a loss before it is solved: what it costs, which derivatives it has, and why it fails."""
 
-import dataclasses
 import itertools
 import math
-from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
-import numpy as np
+import jax.numpy as jnp
 import optax
 
 from adagb2_jax.curvature import _autodiff
 from adagb2_jax.oracles.protocol import Function
 from adagb2_jax.problem import arguments, forward_mode
-from adagb2_jax.problem.compilation import compiled
-from adagb2_jax.problem.definition import Problem
-from adagb2_jax.problem.second_order import Traits
-from adagb2_jax.solving import iterative
+from adagb2_jax.problem.cache import compiled
+from adagb2_jax.problem.definition import Problem, Traits
+from adagb2_jax.solving.iterative.search import IterativeSearch
+from adagb2_jax.solving.termination import Limits
 from adagb2_jax.vectors.checks import is_concrete
-from adagb2_jax.vectors.trees import Tree
 
-# A loss without any of these has every derivative, and need not be tried.
+AnyProblem = TypeVar("AnyProblem", bound=Problem)
+
+# Primitives whose work is unknown. Only these, and a custom_vjp, can lack a derivative.
 _OPAQUE = "while", "pure_callback", "io_callback", "ffi_call", "pallas_call"
-_OBSTACLES = *_OPAQUE, "custom_vjp_call"
-
 _SERIALS = itertools.count()
 
 _NOT_JAX = (
@@ -50,108 +47,100 @@ _TOO_MANY_FOR_FORWARD_MODE = (
 )
 
 
-def examined(pose: Callable[[Any], Problem], args: Any, x0: Tree) -> Problem:
-    """`pose(args)` with its traits, for the first reading of `args` that the loss accepts."""
-    problems = list(map(pose, arguments.readings(args)))
-    if len(problems) > 1:  # A reading that has failed would be traced again at each call.
-        problems.sort(key=lambda problem: "is_accepted" not in problem.static.memo)
-    errors = []
-    for problem in problems:
-        try:
-            traits = _examine(problem, x0)
-        except Exception as error:
-            errors.append(error)
-        else:
-            problem.static.memo["is_accepted"] = True
-            return dataclasses.replace(problem, traits=traits)
-    # What is wrong with the loss, and not with a reading that it did not mean.
-    raise next((e for e in errors if not _may_be_misreading(e)), errors[0])
+def with_traits(problem: AnyProblem) -> AnyProblem:
+    """`problem` with its traits, for the first reading of its `args` that the loss accepts."""
+    readings = [problem, *map(problem.with_args, arguments.conversions(problem.args))]
+    # A reading that has worked before comes first, since one that fails is traced at every call.
+    readings.sort(key=lambda reading: "is_accepted" not in reading.static.entry.memo)
+    return _first_accepted(*readings)
+
+
+def _first_accepted(problem: AnyProblem, *others: AnyProblem) -> AnyProblem:
+    """If all fail, the traceback shows the error of each."""
+    try:
+        traits = _find_traits(problem)
+    except Exception:
+        if not others:
+            raise
+        return _first_accepted(*others)
+    problem.static.entry.memo["is_accepted"] = True
+    return problem.replace(traits=traits)
 
 
 @compiled
-def _examine(problem: Problem, x0: Tree) -> Traits:
-    problem = dataclasses.replace(problem, traits=Traits(next(_SERIALS)))
+def _find_traits(problem: Problem) -> Traits:
+    problem, x = problem.with_traits(serial=next(_SERIALS)), problem.start
     try:
-        traced = jax.make_jaxpr(lambda problem, x: problem.loss_near(x)(x))(problem, x0)
+        traced = jax.make_jaxpr(lambda problem, x: problem.value_fn(x)(x))(problem, x)
     except (TypeError, IndexError) as error:
-        if not _needs_concrete_value(error):
-            raise
-        raise TypeError(
-            _NUMBER_IN_ARGS if _takes_fixed_integers(problem, x0) else _NOT_JAX
-        ) from error
-    if _autodiff.uses_primitive(traced.jaxpr, *_OBSTACLES):
-        problem = _with(problem, is_forward_only=_is_forward_only(problem, x0))
-        problem = _with(
-            problem,
-            hessian_mode=_hessian_mode(jax.grad(problem.loss_near(x0)), x0),
-            jacobian_mode=problem.second_order.jacobian_mode(problem, x0),
-        )
-    entries = _entries(traced.jaxpr) if isinstance(problem.code.oracle, Function) else math.inf
+        if _failure(problem, fix_integers=True) != _failure(problem, fix_integers=False):
+            raise TypeError(_NUMBER_IN_ARGS) from error
+        if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
+            raise TypeError(_NOT_JAX) from error
+        raise
+    if _autodiff.uses_primitive(traced.jaxpr, *_OPAQUE, "custom_vjp_call"):
+        problem = problem.with_traits(is_forward_only=_is_forward_only(problem))
+        problem = problem.with_traits(hessian_mode=_hessian_mode(problem))
+        problem = problem.with_traits(curvature_mode=problem.find_curvature_mode())
+    work = _work(traced.jaxpr) if isinstance(problem.code.oracle, Function) else math.inf
     if problem.code.optimizer is not None or problem.code.preconditioner is not None:
-        # A new function, since JAX keeps a trace and its data for as long as the function lives.
-        traced = jax.make_jaxpr(lambda *inputs: iterative.one_step(*inputs))(problem, x0)
+        # This is a new function, since JAX keeps a trace and its data while the function lives.
+        traced = jax.make_jaxpr(lambda problem: _one_step(problem))(problem)
     closes_over_tracers = not all(map(is_concrete, traced.consts))
-    return _with(problem, entries=entries, closes_over_tracers=closes_over_tracers).traits
+    return problem.with_traits(work=work, closes_over_tracers=closes_over_tracers).traits
 
 
-def _with(problem: Problem, **traits: Any) -> Problem:
-    return dataclasses.replace(problem, traits=dataclasses.replace(problem.traits, **traits))
+def _one_step(problem: Problem) -> Any:
+    """It calls each of the user's functions."""
+    search = IterativeSearch(problem, Limits.of(problem, None, 1, 1))
+    return search.step(search.start(jnp.zeros(2, jnp.uint32)))
 
 
-def _is_forward_only(problem: Problem, x0: Tree) -> bool:
-    loss, size = problem.loss_near(x0), optax.tree.size(x0)
+def _failure(problem: Problem, fix_integers: bool) -> str | None:
+    """How the loss fails, with the integers and flags in args left traced or set to 1."""
+
+    def fixed(leaf: Any) -> Any:
+        is_integer = arguments.is_array(leaf) and leaf.ndim == 0 and leaf.dtype.kind in "bi"
+        return leaf.dtype.type(1).item() if fix_integers and is_integer else leaf
+
+    oracle, params = problem.code.oracle, problem.whole(problem.x0)
     try:
-        jax.eval_shape(jax.grad(loss), x0)
+        oracle.value_fn(oracle.init(problem.x0), params, *jax.tree.map(fixed, problem.args))(params)
+    except Exception as error:
+        return str(error).partition("\n")[0]
+    return None
+
+
+def _is_forward_only(problem: Problem) -> bool:
+    x = problem.start
+    loss, size, most = problem.value_fn(x), optax.tree.size(x), forward_mode.MOST_VARIABLES
+    try:
+        jax.eval_shape(jax.grad(loss), x)
     except _autodiff.REFUSALS as error:
         # An oracle of the user's may have a gradient of its own making.
         if not type(problem.code.oracle).__module__.startswith("adagb2_jax."):
             return False
-        if not _autodiff.has_forward_derivative(loss, x0):
+        if not _autodiff.has_forward_derivative(loss, x):
             raise TypeError(_NO_DERIVATIVE) from error
-        if size > (most := forward_mode.MOST_VARIABLES):
+        if size > most:
             raise ValueError(_TOO_MANY_FOR_FORWARD_MODE.format(most=most, size=size)) from error
         return True
     return False
 
 
-def _hessian_mode(gradient: Callable[[Tree], Tree], x0: Tree) -> str | None:
-    if _autodiff.has_forward_derivative(gradient, x0):
+def _hessian_mode(problem: Problem) -> str | None:
+    gradient = jax.grad(problem.value_fn(x := problem.start))
+    if _autodiff.has_forward_derivative(gradient, x):
         return "forward"
-    return "reverse" if _autodiff.has_reverse_derivative(gradient, x0) else None
+    return "reverse" if _autodiff.has_reverse_derivative(gradient, x) else None
 
 
-def _may_be_misreading(error: Exception) -> bool:
-    words = "tracer", "traced", "jax does not support string indexing", "pandas"
-    return any(word in str(error).lower() for word in words)
-
-
-def _needs_concrete_value(error: Exception) -> bool:
-    """JAX reports a traced shape or slice with a plain error."""
-    kinds = jax.errors.JAXTypeError, jax.errors.JAXIndexError
-    return isinstance(error, kinds) or any(w in str(error) for w in ("Tracer", "Traced<", "static"))
-
-
-def _takes_fixed_integers(problem: Problem, x0: Tree) -> bool:
-    """Whether the integers in args are the cause: with any values for them, the error is gone."""
-
-    def is_integer(leaf: Any) -> bool:
-        return arguments.is_array(leaf) and leaf.ndim == 0 and leaf.dtype in (bool, int, np.int32)
-
-    fixed = jax.tree.map(lambda v: v.dtype.type(1).item() if is_integer(v) else v, problem.args)
-    oracle, params = problem.code.oracle, problem.whole(x0)
-    try:
-        oracle.value_fn(oracle.init(x0), params, *fixed)(params)
-    except Exception as error:
-        return not _needs_concrete_value(error)
-    return True
-
-
-def _entries(jaxpr: Any) -> float:
+def _work(jaxpr: Any) -> float:
     total = 0.0
     for equation in jaxpr.eqns:
         if equation.primitive.name in _OPAQUE:
             return math.inf
-        inner = sum(map(_entries, _autodiff.inner_jaxprs(equation)))
+        inner = sum(map(_work, _autodiff.inner_jaxprs(equation)))
         own = sum(getattr(v.aval, "size", 0) for v in (*equation.invars, *equation.outvars))
-        total += own + (max(equation.params.get("length", 1), 1) * inner if inner else 0)
+        total += own + max(equation.params.get("length", 1), 1) * inner
     return total

@@ -73,7 +73,7 @@ def test_a_changed_problem_gets_a_new_answer(call):
 
 def shelf(fun=calling, optimizer=None, args=()):
     code = Code(as_oracle(fun, takes_key=False), optimizer)
-    return Problem.of(code, np.zeros(1, np.float32), None, None, args).static.memo
+    return Problem.of(code, np.zeros(1, np.float32), None, None, args).static.entry
 
 
 @pytest.mark.core

@@ -27,7 +27,7 @@ class Fingerprint(NamedTuple):
     @classmethod
     def of_inputs(cls, ensemble: Ensemble) -> "Fingerprint":
         """The part that compiles nothing. Every process must call this."""
-        problem, x0 = ensemble.problem, ensemble.x0
+        problem, x0 = ensemble.problem, ensemble.problem.x0
         given = {
             **({"x0": Input("function")} if x0 is None else inputs.of_tree("x0", x0)),
             **inputs.of_bound("lower", problem.box.lower, -np.inf),
@@ -40,10 +40,10 @@ class Fingerprint(NamedTuple):
         """`starts` are all seeds at step 0, on the host. Every process must call this."""
         problem, found = ensemble.problem, {}
         x, draw = jax.tree.map(lambda rows: rows[0], (starts.x, starts.draw))
-        if ensemble.x0 is None:
+        if ensemble.problem.x0 is None:
             found["x0"] = _of_starts(problem.code.extras.draw_start, starts)
         else:
-            x = ensemble.x0  # Split over the mesh as it is in the run.
+            x = ensemble.problem.x0  # Split over the mesh as it is in the run.
         found["fun"] = probes.of_loss(problem, x)
         found["optimizer"] = probes.of_optimizer(problem, x, draw)
         for name, _ in problem.code.extras.metrics:

@@ -19,8 +19,8 @@ import optax
 
 from adagb2_jax.contract import Request
 from adagb2_jax.oracles.protocol import Draw, wrap_key
-from adagb2_jax.problem import iteration
-from adagb2_jax.problem.compilation import compiled, outermost
+from adagb2_jax.problem import compilation, iteration
+from adagb2_jax.problem.cache import compiled
 from adagb2_jax.problem.definition import Problem
 from adagb2_jax.problem.optimizers import is_accumulating
 from adagb2_jax.seeds.checkpoint.programs import Facts
@@ -89,7 +89,9 @@ def _measure(
     rows = [(*site, jiggle) for site, jiggle in itertools.product(sites, _JIGGLES)]
     columns = tuple(map(np.array, zip(*rows, strict=True), (np.float32, np.int32, np.float32)))
     with jax.default_matmul_precision("highest"), jax.debug_nans(False), jax.debug_infs(False):
-        found, facts = to_host(_at_each(outermost(problem), probe, columns, operands))
+        found, facts = to_host(
+            _at_each(problem, probe, columns, operands, options=compilation.options())
+        )
     found = np.nan_to_num(found.astype(np.float64), posinf=0, neginf=0)
     found = found.reshape(len(sites), len(_JIGGLES), -1, 2)
     return found[:, 0], np.ptp(found, axis=1).max(axis=-1, keepdims=True), facts
@@ -130,7 +132,7 @@ def _episode(
     The losses are made-up quadratics. The true gradient may be zero or noise, which Adam would
     scale up, and Newton-CG would amplify the rounding of an ill-conditioned true Hessian.
     """
-    optimizer, x = problem.optimizer(), _near(problem, x, 1.0, jiggle)
+    optimizer, x = problem.optimizer, _near(problem, x, 1.0, jiggle)
 
     def update(state: optax.OptState, factor: jax.Array) -> tuple[optax.OptState, Tree]:
         def value_fn(params: Tree, driver_request: Request | None = None) -> jax.Array:

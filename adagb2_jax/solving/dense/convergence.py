@@ -18,20 +18,20 @@ _PATIENCE = 10
 _MOST_LEVEL_STEPS = 100
 
 
-class Standing(NamedTuple):
-    """The point that a search has kept, in its scaled variables, and the rule's view from there.
+class Iterate(NamedTuple):
+    """The point that the search has kept, in the variables x / `scale`, and what is known there.
 
     Attributes:
+        rule: the state of the rule after it has chosen the next step.
         unit: the rule sees the loss divided by this.
-        given: the scales that the caller gave, or 0.
     """
 
     at: Trial
     matrix: jax.Array
     criticality: jax.Array
     rule: DenseState
+    scale: jax.Array
     unit: jax.Array
-    given: jax.Array
     first_loss: jax.Array
 
     @property
@@ -47,11 +47,6 @@ class Standing(NamedTuple):
     def is_singular(self) -> jax.Array:
         """Whether rounding has hidden some direction from B, whose Newton step then falls short."""
         return ~(self.rule.newton.least_pivot > 100 * self.at.params.size * self.eps)
-
-    def length(self, step: jax.Array) -> jax.Array:
-        # A variable that tends to 0 has no size of its own.
-        own = jnp.maximum(jnp.abs(self.at.params), self.eps**0.5 * self.rule.greatest)
-        return termination.relative_length(step, jnp.where(self.given > 0, self.given, own))
 
     def is_suspect(self, movable: jax.Array, is_exact: bool) -> jax.Array:
         """Whether this may be a saddle, an inflection or a plateau, for all that B shows."""
@@ -88,17 +83,18 @@ class Progress(NamedTuple):
         return cls(infinity, infinity, infinity, zero, zero, zero)
 
     def after(
-        self, now: Standing, was_kept: jax.Array, candidate: jax.Array, limits: Limits
+        self, now: Iterate, was_kept: jax.Array, step: jax.Array, given: jax.Array, limits: Limits
     ) -> tuple["Progress", jax.Array, jax.Array]:
         """The new record, whether the search is stuck, and whether it has converged."""
         at, rule, eps, rounding = now.at, now.rule, now.eps, now.rounding
-        length = now.length(rule.newton.step)
+        # A variable that tends to 0 has no size of its own.
+        sizes = jnp.where(given > 0, given, jnp.maximum(abs(at.params), eps**0.5 * rule.greatest))
+        length, stride = (termination.relative_length(s, sizes) for s in (rule.newton.step, step))
         remainder = -agreement.slope_along(rule.newton.step, at.gradient) / 2
         prediction = rule.last_prediction * now.unit
 
         # At a kink the loss falls forever, in steps of next to nothing.
-        is_striding = now.length(candidate - at.params) > eps ** (1 / 3)
-        has_fallen = (at.loss < self.loss - rounding) & is_striding
+        has_fallen = (at.loss < self.loss - rounding) & (stride > eps ** (1 / 3))
         has_gained = has_fallen | (remainder < 0.9 * self.remainder)
         has_gained |= now.criticality < 0.9 * self.criticality
         is_backtracking = ~was_kept & (prediction > rounding)
@@ -113,7 +109,9 @@ class Progress(NamedTuple):
             level_steps=jnp.where(has_fallen, 0, self.level_steps + 1),
             blind_steps=jnp.where(is_blind, self.blind_steps + 1, 0),
         )
-        is_stuck = ~jnp.any(candidate != at.params) | (progress.level_steps >= _MOST_LEVEL_STEPS)
+        is_stuck = jnp.all(at.params + step == at.params) | (
+            progress.level_steps >= _MOST_LEVEL_STEPS
+        )
         is_stuck |= jnp.maximum(progress.idle_steps, progress.blind_steps) >= _PATIENCE
 
         # A step that is short beside a variable with a large offset may still be most of the way.

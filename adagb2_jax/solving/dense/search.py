@@ -1,14 +1,14 @@
-"""The default search for few variables: ADAGB2 with the dense trust-region rule.
+"""ADAGB2 with the dense trust-region rule. `problem` is flattened.
 
 An iteration evaluates the loss, its gradient and B at one trial point, keeps or drops that point,
 and asks for the next. So the program holds the loss once, and has no loop for backtracking.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 
 from adagb2_jax.contract import REQUEST, Goal, Request, Trial
 from adagb2_jax.curvature.dense import GivenMatrix
@@ -16,207 +16,186 @@ from adagb2_jax.optimizer import adagb2
 from adagb2_jax.problem.definition import Problem
 from adagb2_jax.problem.status import Status
 from adagb2_jax.solving import scaling
-from adagb2_jax.solving.dense.convergence import Progress, Standing
+from adagb2_jax.solving.dense import nonsmooth
+from adagb2_jax.solving.dense.convergence import Iterate, Progress
+from adagb2_jax.solving.result import Result, result_of
+from adagb2_jax.solving.rounds import END, STEP, VERIFY
 from adagb2_jax.solving.termination import Limits
-from adagb2_jax.steps.dense import DenseState, DenseTrustRegion
-from adagb2_jax.vectors import control, trees
-
-# Beside the values of `Status`: the search goes on, or a new one is to start from its end.
-RUNNING, RESUME = -1, -2
-
-
-class History(NamedTuple):
-    """What one search hands to the next.
-
-    Attributes:
-        greatest: each variable's greatest size so far.
-        first_loss: infinite until there has been an evaluation.
-    """
-
-    greatest: jax.Array
-    first_loss: jax.Array
-    num_steps: jax.Array
-    num_evaluations: jax.Array
+from adagb2_jax.solving.verification.candidate import Candidate
+from adagb2_jax.solving.verification.verdict import verify
+from adagb2_jax.steps.dense import DenseTrustRegion
+from adagb2_jax.vectors import trees
 
 
-class Outcome(NamedTuple):
-    """Where a search ended, in the user's units.
+class State(NamedTuple):
+    """The state of the search.
 
     Attributes:
-        is_doubtful: whether `status` needs an inspection: the search is stuck, or has converged to
-            a point that B does not show to be a strict minimum.
+        now: the last point that was kept.
+        trial_point: the one that is to be evaluated next, in the user's units.
+        sum_of_squares: w^2 before and after the step to that point. Dropping the point undoes it.
+        restarts: whether a new run of ADAGB2 begins there, with new scales.
+        status: `STOPPED` while the search goes on.
+        is_in_doubt: whether `status` has yet to be verified.
     """
 
-    at: Trial
-    criticality: jax.Array
-    status: jax.Array
-    is_doubtful: jax.Array
-    history: History
-
-
-class Frame(NamedTuple):
-    """What stays fixed during a search.
-
-    Attributes:
-        scale: ADAGB2 runs on x / scale.
-        given: the scales that the caller gave, in those variables, or 0.
-        greatest: each variable's greatest size before the search, in the user's units.
-    """
-
-    scale: jax.Array
-    given: jax.Array
-    greatest: jax.Array
-
-
-class Search(NamedTuple):
-    """The loop's state, in the scaled variables.
-
-    Attributes:
-        at: the last point that was kept.
-        unit: ADAGB2 runs on the loss divided by this.
-        sum_of_squares: w^2 before and after the step to `candidate`. Dropping that undoes it.
-    """
-
-    at: Trial
-    matrix: jax.Array
-    criticality: jax.Array
-    candidate: jax.Array
-    first_loss: jax.Array
-    unit: jax.Array
-    rule: DenseState
+    now: Iterate
+    trial_point: jax.Array
     sum_of_squares: tuple[jax.Array, jax.Array]
     progress: Progress
+    restarts: jax.Array
     num_steps: jax.Array
     num_evaluations: jax.Array
     status: jax.Array
+    is_in_doubt: jax.Array
 
 
-def begin(problem: Problem, x0: jax.Array, history: History) -> tuple[Frame, Search]:
-    x0 = problem.box.project(x0)
-    greatest, extent = jnp.maximum(history.greatest, jnp.abs(x0)), _extent(x0)
-    sizes = scaling.or_else(scaling.sizes(problem.box, x0, greatest, problem.scale), 1)
-    scale = scaling.power_of_two(jnp.clip(sizes, 1 / extent, extent))
-    given = scaling.prefer_given(problem.scale, jnp.zeros_like(x0)) / scale
-    y, infinity = x0 / scale, jnp.full((), jnp.inf, x0.dtype)
-    fresh = _optimizer(given).init(y)
-    return Frame(scale, given, greatest), Search(
-        at=Trial(y, infinity, jnp.zeros_like(y)),
-        matrix=jnp.zeros((y.size, y.size), y.dtype),
-        criticality=infinity,
-        candidate=y,
-        first_loss=history.first_loss,
-        unit=infinity,
-        rule=fresh.step._replace(greatest=greatest / scale),
-        sum_of_squares=(fresh.sum_of_squares, fresh.sum_of_squares),
-        progress=Progress.none(y.dtype),
-        num_steps=history.num_steps,
-        num_evaluations=history.num_evaluations,
-        status=jnp.int32(RUNNING),
-    )
+@dataclasses.dataclass(frozen=True)
+class DenseSearch:
+    problem: Problem
+    limits: Limits
 
+    def start(self, key_data: jax.Array) -> State:
+        x, none = self.problem.start, jnp.int32(0)
+        zeros, zero = jnp.zeros_like(x), jnp.zeros((), x.dtype)
+        rule, matrix = _optimizer(zeros).init(x).step, jnp.diag(zeros)
+        now = Iterate(Trial(zeros, zero, zeros), matrix, zero, rule, zeros, zero, zero)
+        going, yes = jnp.int32(Status.STOPPED.value), jnp.array(True)
+        return State(now, x, (zeros, zeros), Progress.none(x.dtype), yes, none, none, going, ~yes)
 
-def advance(
-    problem: Problem, frame: Frame, search: Search, limits: Limits, pause: jax.Array | None = None
-) -> Search:
-    """Iterates to the end of the search, or until `pause` evaluations have been made."""
-    (scale, given, greatest), extent = frame, _extent(frame.scale)
-    optimizer = _optimizer(given, **scaling.scaled_bounds(problem.box, scale))
-    fresh, cost = optimizer.init(scale), 1 + scale.size
+    def phase(self, state: State) -> jax.Array:
+        goes_on = state.status == Status.STOPPED.value
+        return jnp.where(goes_on, STEP, jnp.where(state.is_in_doubt, VERIFY, END))
 
-    def iterate(last: Search) -> Search:
-        is_first = last.unit == jnp.inf
-        loss, gradient, matrix = problem.second_order.expand(problem, last.candidate * scale, scale)
-        trial = Trial(last.candidate, loss, gradient)
-        criticality = problem.box.criticality(last.candidate * scale, gradient / scale)
+    def step(self, last: State) -> State:
+        problem, limits, x, restarts = self.problem, self.limits, last.trial_point, last.restarts
+        greatest = jnp.maximum(last.now.rule.greatest * last.now.scale, jnp.abs(x))
+        scale = jnp.where(restarts, self._scale(x, greatest), last.now.scale)
+        given = scaling.prefer_given(problem.scale, jnp.zeros_like(x)) / scale
+        optimizer = _optimizer(given, **scaling.scaled_bounds(problem.box, scale))
+        fresh = optimizer.init(x)
+
+        loss, gradient, matrix = problem.expand(x, scale)
+        criticality = problem.box.criticality(x, gradient / scale)
         is_finite = jnp.isfinite(loss) & jnp.isfinite(criticality)
-        is_kept, rule_state = last.rule.review(
-            _divided(last.at, last.unit),
-            _divided(trial._replace(loss=jnp.where(is_finite, loss, jnp.nan)), last.unit),
+        slope = trees.largest(jnp.where(jnp.isfinite(gradient), gradient, 0))
+        unit = jnp.where(restarts, scaling.power_of_two(slope), last.now.unit)
+        trial = Trial(x / scale, jnp.where(is_finite | restarts, loss, jnp.nan), gradient)
+        is_kept, rule = last.now.rule.review(last.now.at, trial, unit)
+        is_kept |= restarts
+        rule, progress, *squares = trees.select(
+            restarts,
+            (fresh.step._replace(greatest=greatest / scale), Progress.none(x.dtype))
+            + (fresh.sum_of_squares,) * 2,
+            (rule, last.progress, *last.sum_of_squares),
         )
-        is_kept |= is_first
-        at, matrix, criticality, sum_of_squares = trees.select(
+        at, matrix, criticality, squares = trees.select(
             is_kept,
-            (trial, matrix, criticality, last.sum_of_squares[1]),
-            (last.at, last.matrix, last.criticality, last.sum_of_squares[0]),
+            (trial, matrix, criticality, squares[1]),
+            (last.now.at, last.now.matrix, last.now.criticality, squares[0]),
         )
-        slope = trees.largest(jnp.where(jnp.isfinite(at.gradient), at.gradient, 0))
-        unit = jnp.where(is_first, scaling.power_of_two(slope), last.unit)
 
-        is_sound = is_finite | ~is_first
-        spare = jnp.where((last.status == RUNNING) & is_sound, 0, -1)
+        # Under vmap, a lane that has ended must not prolong the rule's own loop.
+        is_sound = is_finite | ~restarts
+        goal = Goal(limits.tol, jnp.where((self.phase(last) == STEP) & is_sound, 0, -1))
         updates, opt_state = optimizer.update(
             at.gradient / unit,
-            fresh._replace(sum_of_squares=sum_of_squares, step=rule_state),
+            fresh._replace(sum_of_squares=squares, step=rule),
             at.params,
             value=at.loss / unit,
             matrix=matrix / unit,
-            **{REQUEST: Request((), None, Goal(limits.tol, spare))},
+            **{REQUEST: Request((), None, goal)},
         )
-        candidate = optax.apply_updates(at.params, updates)
-        num_steps = last.num_steps + (is_kept & ~is_first).astype(jnp.int32)
-        first_loss = jnp.where(last.first_loss == jnp.inf, loss, last.first_loss)
-        standing = Standing(at, matrix, criticality, opt_state.step, unit, given, first_loss)
-        progress, is_stuck, has_converged = last.progress.after(
-            standing, is_kept, candidate, limits
-        )
+        first_loss = jnp.where(last.num_evaluations == 0, loss, last.now.first_loss)
+        now = Iterate(at, matrix, criticality, opt_state.step, scale, unit, first_loss)
+        progress, is_stuck, has_converged = progress.after(now, is_kept, updates, given, limits)
 
         # The scales are fixed for one run of ADAGB2. Once they are far off, another run begins.
-        has_grown = opt_state.step.greatest > extent**0.25 * jnp.maximum(greatest / scale, 1)
-        is_outgrown = jnp.any(has_grown)
-        is_outgrown |= (slope > 0) & (slope * extent < unit)
-        status = jnp.int32(RUNNING)
-        for reason, holds in {
-            RESUME: is_outgrown,
-            Status.MAX_EVALUATIONS.value: last.num_evaluations + cost
-            > limits.max_evaluations - cost,
-            Status.MAX_STEPS.value: num_steps >= limits.max_steps,
-            Status.STALLED.value: is_stuck & ~is_outgrown,
-            Status.CONVERGED.value: has_converged,
-            Status.NOT_FINITE.value: ~is_sound,
-        }.items():
-            status = jnp.where(holds, reason, status)
-        return Search(
-            at=at,
-            matrix=matrix,
-            criticality=criticality,
-            candidate=candidate,
-            first_loss=first_loss,
-            unit=unit,
-            rule=opt_state.step,
-            sum_of_squares=(sum_of_squares, opt_state.sum_of_squares),
+        is_outgrown = jnp.any(jnp.abs(at.params) > _extent(x) ** 0.25)
+        is_outgrown |= is_kept & (slope > 0) & (slope * _extent(x) < unit)
+        num_steps = last.num_steps + (is_kept & ~restarts).astype(jnp.int32)
+        num_evaluations = last.num_evaluations + 1 + x.size
+        status = _first_of(
+            (problem.box.is_empty(), Status.INVALID_BOUNDS),
+            (~is_sound, Status.NOT_FINITE),
+            (has_converged, Status.CONVERGED),
+            (is_stuck & ~is_outgrown, Status.STALLED),
+            (num_steps >= limits.max_steps, Status.MAX_STEPS),
+            (num_evaluations > limits.max_evaluations - 1 - x.size, Status.MAX_EVALUATIONS),
+            otherwise=Status.STOPPED,
+        )
+        is_suspect = now.is_suspect(scaling.widths(problem.box, x) > 0, problem.is_curvature_exact)
+        return State(
+            now=now,
+            trial_point=scale * (at.params + jnp.where(is_outgrown, 0, updates)),
+            sum_of_squares=(squares, opt_state.sum_of_squares),
             progress=progress,
+            restarts=is_outgrown,
             num_steps=num_steps,
-            num_evaluations=last.num_evaluations + cost,
+            num_evaluations=num_evaluations,
             status=status,
+            is_in_doubt=(status == Status.STALLED.value)
+            | ((status == Status.CONVERGED.value) & is_suspect),
         )
 
-    def goes_on(at: Search) -> jax.Array:
-        return (at.status == RUNNING) & (pause is None or at.num_evaluations < pause)
+    def verify(self, state: State) -> State:
+        problem, limits, now = self.problem, self.limits, state.now
+        x, grads = now.at.params * now.scale, now.at.gradient / now.scale
+        greatest, draw = now.rule.greatest * now.scale, problem.oracle.init(problem.x0)
+        at = Candidate(problem, x, now.at.loss, grads, now.first_loss, greatest, draw)
+        is_due, is_stuck = state.is_in_doubt, state.status == Status.STALLED.value
+        is_short = is_stuck | ~limits.is_absolute
+        # Enough is kept back for the first iteration from a lower point.
+        spare = jnp.where(is_due, limits.max_evaluations - state.num_evaluations - 1 - x.size, 0)
+        found = verify(at, limits, scaling.or_else(at.sizes, 1), spare, is_due, is_short)
+        is_stuck &= limits.is_absolute | ~(found.is_below_rounding | (found.shortfall <= 1))
 
-    return control.while_loop(goes_on, iterate, search, (search.candidate, problem.arrays))
+        has_fallen, lower, spent = found.has_fallen, found.lower, found.evaluations
+        if problem.is_curvature_exact:
+            has_kink = is_stuck & ~found.is_below_rounding & ~has_fallen
+            lowest, goes_on, cost = nonsmooth.descend(at, jnp.where(has_kink, spare - spent, 0))
+            has_fallen, spent = has_fallen | goes_on, spent + cost
+            lower = trees.select(has_kink, lowest, lower)
+            scaled = Trial(lowest.params / now.scale, lowest.loss, lowest.gradient * now.scale)
+            criticality = problem.box.criticality(lowest.params, lowest.gradient)
+            now = trees.select(has_kink, now._replace(at=scaled, criticality=criticality), now)
+
+        resumes = has_fallen & (state.num_steps < limits.max_steps)
+        return state._replace(
+            now=now,
+            trial_point=lower.params,
+            restarts=resumes,
+            num_steps=state.num_steps + resumes.astype(jnp.int32),
+            num_evaluations=state.num_evaluations + spent,
+            status=_first_of(
+                (resumes, Status.STOPPED),
+                (has_fallen, Status.MAX_STEPS),
+                (~found.is_complete & is_short, Status.MAX_EVALUATIONS),
+                (found.is_plateau & ~limits.is_absolute, Status.PLATEAU),
+                (is_stuck, Status.STALLED),
+                otherwise=Status.CONVERGED,
+            ),
+            is_in_doubt=jnp.array(False),
+        )
+
+    def result(self, state: State) -> Result:
+        return result_of(
+            jnp.where(state.is_in_doubt, Status.STOPPED.value, state.status),
+            x=self.problem.packing.unpack(state.now.at.params * state.now.scale),
+            value=state.now.at.loss,
+            criticality=state.now.criticality,
+            num_steps=state.num_steps,
+            num_evaluations=state.num_evaluations,
+        )
+
+    def _scale(self, x: jax.Array, greatest: jax.Array) -> jax.Array:
+        sizes = scaling.or_else(scaling.sizes(self.problem.box, x, greatest, self.problem.scale), 1)
+        return scaling.power_of_two(
+            jnp.maximum(jnp.clip(sizes, 1 / _extent(x), _extent(x)), abs(x))
+        )
 
 
-def outcome_of(problem: Problem, frame: Frame, end: Search) -> Outcome:
-    scale = frame.scale
-    status = jnp.where(problem.box.is_empty(), Status.INVALID_BOUNDS.value, end.status)
-    standing = Standing(
-        end.at, end.matrix, end.criticality, end.rule, end.unit, frame.given, end.first_loss
-    )
-    is_suspect = standing.is_suspect(
-        scaling.widths(problem.box, end.at.params * scale) > 0, problem.second_order.is_exact
-    )
-    greatest = end.rule.greatest * scale
-    return Outcome(
-        at=Trial(end.at.params * scale, end.at.loss, end.at.gradient / scale),
-        criticality=end.criticality,
-        status=status,
-        is_doubtful=((status == Status.CONVERGED.value) & is_suspect)
-        | (status == Status.STALLED.value),
-        history=History(greatest, end.first_loss, end.num_steps, end.num_evaluations),
-    )
-
-
-def _optimizer(given: jax.Array, **bounds: Any) -> optax.GradientTransformationExtraArgs:
+def _optimizer(given: jax.Array, **bounds: Any) -> Any:
     # The rule's own radius steers, so kappa_s and tau are as lenient as the floats allow.
     precision = jnp.finfo(given.dtype)
     rule = DenseTrustRegion(given, float(precision.max) ** 0.75, float(precision.eps) ** 2)
@@ -228,5 +207,8 @@ def _extent(x: jax.Array) -> float:
     return float(jnp.finfo(x.dtype).tiny) ** -0.5
 
 
-def _divided(trial: Trial, unit: jax.Array) -> Trial:
-    return Trial(trial.params, trial.loss / unit, trial.gradient / unit)
+def _first_of(*cases: tuple[jax.Array, Status], otherwise: Status) -> jax.Array:
+    status = jnp.int32(otherwise.value)
+    for holds, reason in reversed(cases):
+        status = jnp.where(holds, reason.value, status)
+    return status

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 
 from adagb2_jax.box import Box
 from adagb2_jax.curvature._autodiff import linearized_gradient
-from adagb2_jax.problem.compilation import compiled
+from adagb2_jax.problem.cache import compiled
 from adagb2_jax.problem.definition import Problem
 from adagb2_jax.solving.derivatives.active_set import Face, on_free
 from adagb2_jax.solving.derivatives.undefined import spoiled_unless
@@ -47,10 +47,10 @@ class _Found(NamedTuple):
 
 
 @compiled
-def with_derivatives(problem: Problem, x0: Tree, result: Result) -> Result:
+def with_derivatives(problem: Problem, result: Result) -> Result:
     """For a `result` that has none. Until one is taken, only the loss's value is traced."""
-    x, start = map(problem.packing.pack, (result.x, x0))
-    loss, theta = closures.lift(problem.loss_near(x), x)
+    x, start = map(problem.packing.pack, (result.x, problem.x0))
+    loss, theta = closures.lift(problem.value_fn(x), x)
     inputs, mode = (theta, problem.box, start), problem.traits.hessian_mode
     if problem.is_deterministic and mode is not None:
         found = _Found(x, result.value, result.success, start)

@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from adagb2_jax.curvature.protocol import Operator
 from adagb2_jax.solving import scaling
+from adagb2_jax.solving.conjugate_gradients import minimize_quadratic
 from adagb2_jax.steps.dense.elimination import Factors, add_to_diagonal, diagonal
-from adagb2_jax.steps.newton_cg import projected_cg
-from adagb2_jax.steps.subproblem import Subproblem, Work
+from adagb2_jax.steps.subproblem import Work
 from adagb2_jax.vectors import control, trees
 from adagb2_jax.vectors.packing import Flattening
 from adagb2_jax.vectors.trees import Tree
@@ -93,11 +92,11 @@ def _refined(solve: Linear, product: Linear, vector: jax.Array) -> jax.Array:
 
 def _matrix_free(product: Linear, sizes: Tree, is_movable: Tree) -> System:
     common = trees.scale(scaling.typical(sizes), optax.tree.ones_like(sizes))
-    survey = scaling.survey(
+    balance = scaling.equilibrate(
         lambda vector, _: (product(vector), 1), common, sizes, is_movable, jnp.int32(_MOST_PRODUCTS)
     )
-    level = scaling.typical(trees.multiply(survey.stiffness, survey.scale))
-    unit = trees.scale(1 / level, survey.scale)
+    level = scaling.typical(trees.multiply(balance.stiffness, balance.scale))
+    unit = trees.scale(1 / level, balance.scale)
     most = min(_PRODUCTS_A_VARIABLE * optax.tree.size(sizes), _MOST_PRODUCTS)
 
     def inverse_on(is_free: Tree) -> Linear:
@@ -106,22 +105,18 @@ def _matrix_free(product: Linear, sizes: Tree, is_movable: Tree) -> System:
 
         return lambda b: scaled(_by_cg(lambda v: scaled(product(scaled(v))), scaled(b), most))
 
-    return System(survey.stiffness, unit, inverse_on)
+    return System(balance.stiffness, unit, inverse_on)
 
 
 def _by_cg(product: Linear, vector: Tree, most_products: int) -> Tree:
     eps, length = trees.resolution(vector), scaling.or_else(trees.wide_norm(vector), 1)
-    zero, vector = jnp.zeros_like(length), trees.scale(1 / length, vector)
+    vector = trees.scale(1 / length, vector)
 
     def wants_more(residual: jax.Array, work: Work) -> jax.Array:
         return (residual > eps**0.75) & (work.products < most_products)
 
-    model = Subproblem.without_cauchy_point(
-        trees.scale(-1, vector), Operator(lambda v: (product(v), 0))
-    )
     limits = tuple(optax.tree.full_like(vector, end) for end in (-jnp.inf, jnp.inf))
-    step, image, _ = projected_cg.solve(
-        model, zero, limits, zero + 1 / eps, lambda v: v, wants_more
-    )
+    gradient = trees.scale(-1, vector)
+    step, image, _ = minimize_quadratic(lambda v: (product(v), 0), gradient, limits, wants_more)
     is_solved = trees.norm(trees.add_scaled(image, -1, vector)) <= eps**0.5
     return trees.scale(jnp.where(is_solved, length, jnp.nan), step)

@@ -11,14 +11,13 @@ import jax.numpy as jnp
 
 from adagb2_jax.problem import iteration
 from adagb2_jax.problem.definition import Problem
-from adagb2_jax.solving.termination import Limits
+from adagb2_jax.solving.termination import STANDARD_ERRORS, Limits
 from adagb2_jax.vectors import control, trees
 from adagb2_jax.vectors.moments import Moments
 from adagb2_jax.vectors.trees import Tree
 
 NUM_SAMPLES = 1024
 _FEWEST_SAMPLES = 16
-_STANDARD_ERRORS = 3.0
 
 
 class Evidence(NamedTuple):
@@ -49,7 +48,7 @@ def certify(problem: Problem, run: iteration.Run, limits: Limits, is_wanted: jax
         """Each entry's largest |Xi_i| for a gradient within the confidence interval."""
         ends = (
             problem.box.clip_step(run.x, trees.scale(-1, trees.add_scaled(grads, sign, error)))
-            for sign in (-_STANDARD_ERRORS, _STANDARD_ERRORS)
+            for sign in (-STANDARD_ERRORS, STANDARD_ERRORS)
         )
         return jax.tree.map(lambda a, b: jnp.maximum(jnp.abs(a), jnp.abs(b)), *ends)
 
@@ -67,7 +66,7 @@ def certify(problem: Problem, run: iteration.Run, limits: Limits, is_wanted: jax
             problem.box.clip_step(run.x, trees.scale(-1, moments.grads)),
         )
         floor = (
-            _STANDARD_ERRORS
+            STANDARD_ERRORS
             * trees.norm(error)
             * jnp.sqrt(moments.size.astype(tol.dtype) / NUM_SAMPLES)
         )
@@ -103,7 +102,7 @@ def certify(problem: Problem, run: iteration.Run, limits: Limits, is_wanted: jax
     def judged(mean: jax.Array, error: jax.Array) -> jax.Array:
         # Where tol is met, only what stands out of the noise counts. Where it is not, the worst.
         margin = (
-            jnp.where(is_critical, -_STANDARD_ERRORS, _STANDARD_ERRORS).astype(mean.dtype) * error
+            jnp.where(is_critical, -STANDARD_ERRORS, STANDARD_ERRORS).astype(mean.dtype) * error
         )
         return jnp.sign(mean) * jnp.maximum(jnp.abs(mean) + margin, 0)
 

@@ -16,9 +16,9 @@ from adagb2_jax.point import bind
 from adagb2_jax.problem.definition import Problem
 from adagb2_jax.solving import scaling
 from adagb2_jax.steps.newton_cg.rule import default_rule
+from adagb2_jax.steps.newton_cg.users_preconditioner import packed_image
 from adagb2_jax.steps.protocol import Rule
 from adagb2_jax.vectors import trees
-from adagb2_jax.vectors.checks import check_same_shapes
 from adagb2_jax.vectors.trees import Tree
 
 
@@ -102,7 +102,7 @@ class Rescaled:
     def _model(self, unscale: Callable[[Tree], Tree], unit: jax.Array) -> Model:
         if self.problem.is_quasi_newton:
             return DampedLbfgs() if self.problem.is_deterministic else lbfgs()
-        return self.problem.second_order.model(self.problem, unscale, unit)
+        return self.problem.curvature_model(unscale, unit)
 
     def _rule(self, scale: Tree, unit: jax.Array) -> Rule:
         problem, users = self.problem, self.problem.code.preconditioner
@@ -110,11 +110,9 @@ class Rescaled:
             return default_rule()
 
         def preconditioner(y: Tree, vector: Tree) -> Tree:
-            x, vector = _unscaled(y, scale), _unscaled(vector, inverse)
-            params, vector = map(problem.packing.unpack, (x, vector))
+            params, vector = map(problem.packing.unpack, _unscaled((y, vector), (scale, inverse)))
             image = bind(users, 2, {"args": problem.args})(problem.whole(params), vector)
-            check_same_shapes(image, params, "preconditioner's result")
-            image = problem.packing.pack(trees.widen(image, params))
+            image = packed_image(image, params, problem.packing)
             return trees.scale(unit, trees.multiply(image, inverse))
 
         inverse = jax.tree.map(jnp.reciprocal, scale)

@@ -1,165 +1,226 @@
-"""Steps of an optimizer, and the record of progress that tells when an inspection is due."""
+"""Steps of an optax optimizer, in stages, with a verification after each.
+
+With the default optimizer `problem` is packed, and a verification also checks its scales. A user's
+optimizer sees the user's tree.
+"""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from adagb2_jax.contract import Goal
+from adagb2_jax.oracles.protocol import wrap_key
 from adagb2_jax.problem import iteration
 from adagb2_jax.problem.definition import Problem
-from adagb2_jax.problem.optimizers import is_accumulating
-from adagb2_jax.solving import scaling, termination
+from adagb2_jax.problem.status import Status
+from adagb2_jax.solving import scaling
 from adagb2_jax.solving.iterative import certificate
+from adagb2_jax.solving.iterative.convergence import Progress
+from adagb2_jax.solving.iterative.rescaled import Rescaled
+from adagb2_jax.solving.result import Result, result_of
+from adagb2_jax.solving.rounds import END, STEP, VERIFY
 from adagb2_jax.solving.termination import Limits
+from adagb2_jax.solving.verification.candidate import Candidate
+from adagb2_jax.solving.verification.verdict import Verdict, verify
 from adagb2_jax.vectors import control, trees
 from adagb2_jax.vectors.trees import Tree
 
-# Steps that leave x unchanged before the run is over.
-_STILL_STEPS = 25
-# Steps without a gain before an inspection. Newton's steps gain or fail at once, while a method
-# with momentum swings for a long time.
-_DEFAULT_PATIENCE, _USERS_PATIENCE = 4, 100
-_MOST_FRUITLESS_INSPECTIONS = 3
+# Stages grow from this many steps, which keeps the verifications' share of the cost low.
 _FIRST_STAGE = 64
 
 
-class Search(NamedTuple):
-    """A run, and what is known of its progress. A gain is a new low of the loss or the criticality.
+class State(NamedTuple):
+    """The state of the search.
 
     Attributes:
         greatest: each variable's greatest magnitude so far.
-        target: the criticality at which the next inspection is due.
+        target: the criticality at which the next verification is due.
         stage_end: the step at which it is due in any case.
-        idle_steps: since the last gain.
-        still_steps: since x last changed.
-        fruitless: inspections since the last gain.
         cheapest_step: the fewest evaluations that a step has taken.
-        mean_value: for a random loss, that of the last check.
+        mean_value: for a random loss, the mean over the samples of the last verification.
     """
 
     run: iteration.Run
+    progress: Progress
     greatest: Tree
+    first_value: jax.Array
     target: jax.Array
     stage_end: jax.Array
-    lowest_value: jax.Array
-    lowest_criticality: jax.Array
-    idle_steps: jax.Array
-    still_steps: jax.Array
-    fruitless: jax.Array
     cheapest_step: jax.Array
     mean_value: jax.Array
+    is_over: jax.Array
 
 
 @dataclasses.dataclass(frozen=True)
-class Stepper:
+class IterativeSearch:
     problem: Problem
-    optimizer: iteration.Optimizer
     limits: Limits
 
-    def begin(self, run: iteration.Run) -> Search:
-        zero = jnp.int32(0)
-        if self.problem.has_default_optimizer:
-            stage_end = zero  # It has no scales before its first inspection.
-        elif self.problem.is_deterministic:
-            stage_end = self.limits.max_steps
-        else:
-            stage_end = zero + _FIRST_STAGE
-        greatest, lows = scaling.magnitudes(run.x), (run.value, run.criticality)
-        return Search(
-            run, greatest, self.limits.tol, stage_end, *lows, zero, zero, zero, zero, run.value
-        )
-
-    def until_due(self, search: Search, pause: jax.Array | None = None) -> Search:
-        """Or until `pause` evaluations have been made."""
-
-        def goes_on(at: Search) -> jax.Array:
-            return self.wants_step(at) & (pause is None or at.run.num_evaluations < pause)
-
-        return control.while_loop(goes_on, self.step, search, search.run.criticality)
-
-    def wants_step(self, search: Search) -> jax.Array:
-        """Rather than an inspection."""
-        is_due = search.run.num_steps >= search.stage_end
-        if self.problem.is_deterministic:
-            is_due |= (search.run.criticality <= search.target) | self.is_stuck(search)
-        return self.can_step(search) & ~is_due
-
-    def after_inspection(
-        self, search: Search, was_stuck: jax.Array, has_jumped: jax.Array
-    ) -> Search:
-        """Stages grow, which keeps the inspections few and their share of the cost low."""
-        run = search.run
-        growth = run.num_steps if self.problem.is_deterministic else run.num_steps // 4
-        stage = jnp.minimum(
-            jnp.maximum(growth, _FIRST_STAGE), self.limits.max_steps - run.num_steps
-        )
-        is_stage_end = run.num_steps >= search.stage_end
-        return search._replace(
-            target=jnp.where(has_jumped, self.limits.tol, search.target),
-            stage_end=jnp.where(is_stage_end, run.num_steps + stage, search.stage_end),
-            lowest_criticality=jnp.where(has_jumped, run.criticality, search.lowest_criticality),
-            idle_steps=jnp.where(has_jumped | was_stuck, 0, search.idle_steps),
-            still_steps=jnp.where(has_jumped, 0, search.still_steps),
-            fruitless=jnp.where(has_jumped, 0, search.fruitless + was_stuck.astype(jnp.int32)),
-        )
-
-    def can_step(self, search: Search) -> jax.Array:
-        run = search.run
-        can_pay = self._budget - run.num_evaluations >= jnp.maximum(search.cheapest_step, 1)
-        return run.is_running & (run.num_steps < self.limits.max_steps) & can_pay
-
-    def is_stuck(self, search: Search) -> jax.Array:
-        if self.problem.has_default_optimizer:
-            is_idle = search.idle_steps >= _DEFAULT_PATIENCE << search.fruitless
-        else:
-            patience = jnp.maximum(_USERS_PATIENCE, search.run.num_steps // 4)
-            is_idle = (search.idle_steps >= patience) & ~self.limits.is_absolute
-        return is_idle | (search.still_steps >= _STILL_STEPS)
-
-    def is_hopeless(self, search: Search) -> jax.Array:
-        is_still = search.still_steps >= _STILL_STEPS
-        if not self.problem.has_default_optimizer:
-            return is_still
-        is_last_try = search.fruitless + 1 >= _MOST_FRUITLESS_INSPECTIONS
-        return is_still | (self.is_stuck(search) & is_last_try)
-
-    @property
-    def _budget(self) -> jax.Array:
-        """For a random loss, enough is kept back for a last check."""
-        budget = self.limits.max_evaluations
-        if self.problem.is_deterministic:
-            return budget
-        return budget - jnp.minimum(certificate.NUM_SAMPLES, budget // 4)
-
-    def step(self, search: Search) -> Search:
-        before = search.run
-        goal = Goal(jnp.maximum(search.target, 0), self._budget - before.num_evaluations - 1)
-        run = iteration.advance(self.problem, self.optimizer, before, goal)
-        cost = run.num_evaluations - before.num_evaluations
-        cheapest = jnp.where(search.cheapest_step == 0, cost, search.cheapest_step)
-        rounding = 4 * trees.resolution(run.x) * jnp.abs(run.value)
-        has_fallen = run.value < search.lowest_value - rounding
-        has_gained = has_fallen & self._is_substantial(before, run)
-        has_gained |= run.criticality < search.lowest_criticality
-        is_still = trees.every(jax.tree.map(jnp.equal, run.x, before.x))
-        turns = (~is_accumulating(run.opt_state)).astype(jnp.int32)
-        return search._replace(
+    def start(self, key_data: jax.Array) -> State:
+        run, zero = iteration.start(self.problem, self._optimizer, wrap_key(key_data)), jnp.int32(0)
+        stage = self.limits.max_steps if self.problem.is_deterministic else zero + _FIRST_STAGE
+        return State(
             run=run,
-            greatest=jax.tree.map(jnp.maximum, search.greatest, scaling.magnitudes(run.x)),
-            lowest_value=jnp.where(has_fallen, run.value, search.lowest_value),
-            lowest_criticality=jnp.minimum(run.criticality, search.lowest_criticality),
-            idle_steps=jnp.where(has_gained, 0, search.idle_steps + turns),
-            still_steps=jnp.where(is_still, search.still_steps + turns, 0),
-            fruitless=jnp.where(has_gained, 0, search.fruitless),
+            progress=Progress.at(run),
+            greatest=scaling.magnitudes(run.x),
+            first_value=run.value,
+            target=self.limits.tol,
+            # The default optimizer gets its scales from a verification before its first step.
+            stage_end=zero if self.problem.has_default_optimizer else stage,
+            cheapest_step=zero,
+            mean_value=run.value,
+            is_over=~run.is_running,
+        )
+
+    def phase(self, state: State) -> jax.Array:
+        is_due = (state.run.num_steps >= state.stage_end) | ~self._can_step(state)
+        if self.problem.is_deterministic:
+            is_due |= state.run.criticality <= state.target
+            is_due |= state.progress.is_stuck(self.problem, state.run, self.limits)
+        return jnp.where(state.is_over, END, jnp.where(is_due, VERIFY, STEP))
+
+    def step(self, state: State) -> State:
+        before = state.run
+        goal = Goal(jnp.maximum(state.target, 0), self._budget - before.num_evaluations - 1)
+        run = iteration.advance(self.problem, self._optimizer, before, goal)
+        cost = run.num_evaluations - before.num_evaluations
+        cheapest = jnp.where(state.cheapest_step == 0, cost, state.cheapest_step)
+        return state._replace(
+            run=run,
+            progress=state.progress.after(self.problem, before, run),
+            greatest=jax.tree.map(jnp.maximum, state.greatest, scaling.magnitudes(run.x)),
             cheapest_step=jnp.minimum(cheapest, cost),
         )
 
-    def _is_substantial(self, before: iteration.Run, after: iteration.Run) -> jax.Array | bool:
-        """At a kink, Newton's steps lower the loss forever in steps of next to nothing."""
-        if not self.problem.has_default_optimizer:
-            return True
-        step = trees.add_scaled(trees.widen(after.x), -1, trees.widen(before.x))
-        length = termination.relative_length(step, after.opt_state.scale)
-        return length > termination.default_tolerance(after.x, is_random=False)
+    def verify(self, state: State) -> State:
+        problem, limits, run, can_step = self.problem, self.limits, state.run, self._can_step(state)
+        is_first, is_stage_end = state.stage_end == 0, run.num_steps >= state.stage_end
+        if problem.is_deterministic:
+            grads, is_critical = trees.widen(run.grads), run.criticality <= limits.tol
+            # A run that is critical and out of steps gets the benefit of the loss's rounding.
+            is_stuck = state.progress.is_stuck(problem, run, limits) | (is_critical & ~can_step)
+            may_stop = (run.criticality <= state.target) | is_stuck
+            rescales = is_stage_end | is_stuck
+        else:
+            run, mean_value, may_stop, grads = certificate.certify(problem, run, limits, ~is_first)
+            state = state._replace(run=run, mean_value=mean_value)
+            # A restart would forget what the radius has learnt of the noise.
+            rescales, is_critical, is_stuck = is_first, may_stop, jnp.array(False)
+        may_stop &= run.is_running & (is_critical | ~limits.is_absolute)
+        rescales &= can_step & problem.has_default_optimizer
+        found = self._verdict(state, grads, may_stop, is_stuck & ~limits.is_absolute, rescales)
+        run = run._replace(num_evaluations=run.num_evaluations + found.evaluations)
+
+        # Newton's step is left for a user's optimizer to take, since the result is to be its own.
+        has_fallen = found.has_fallen & (problem.has_default_optimizer | ~found.is_newton_step)
+        is_settled = (found.shortfall <= 1) | (is_stuck & found.is_below_rounding)
+        is_settled &= found.is_complete & ~limits.is_absolute
+        is_minimum = may_stop & ~has_fallen
+        progress = trees.select(is_stuck, state.progress.after_stall(), state.progress)
+        run = run.stop_if(is_minimum & is_settled & found.is_plateau, Status.PLATEAU)
+        run = run.stop_if(is_minimum & (is_settled | limits.is_absolute), Status.CONVERGED)
+        run = run.stop_if(is_stuck & progress.is_hopeless(problem) & ~has_fallen, Status.STALLED)
+
+        jumps = has_fallen & run.is_running & (run.num_steps < limits.max_steps)
+        x, value, grads = trees.cast_like(tuple(found.lower), (run.x, run.value, run.grads))
+        lower = run._replace(x=x, value=value, grads=grads, num_steps=run.num_steps + 1)
+        run = trees.select(
+            jumps, lower._replace(criticality=problem.box.criticality(x, grads)), run
+        )
+        if problem.has_default_optimizer:
+            restarts = is_first | jumps | (rescales & (found.balance.num_rounds > 1))
+            fresh = Rescaled(problem).restart(run.x, run.grads, found.balance.scale)
+            run = run._replace(opt_state=trees.select(restarts, fresh, run.opt_state))
+
+        # The criticality must fall as far as the step that remains has yet to.
+        cut = jnp.clip(jnp.nan_to_num(0.5 / found.shortfall), 1e-3, 0.3)
+        target = jnp.where(run.criticality > 0, cut * run.criticality, -1)
+        target = jnp.where(may_stop & is_critical, target, state.target)
+        stage = jnp.maximum(run.num_steps // (1 if problem.is_deterministic else 4), _FIRST_STAGE)
+        stage_end = run.num_steps + jnp.minimum(stage, limits.max_steps - run.num_steps)
+        state = state._replace(
+            run=run,
+            progress=trees.select(jumps, Progress.at(run), progress),
+            target=jnp.where(jumps, limits.tol, target),
+            stage_end=jnp.where(run.num_steps >= state.stage_end, stage_end, state.stage_end),
+        )
+        return state._replace(is_over=~self._can_step(state))
+
+    def result(self, state: State) -> Result:
+        run = state.run.stop_if(~state.is_over, Status.STOPPED)
+        run = run.stop_if(run.num_steps < self.limits.max_steps, Status.MAX_EVALUATIONS)
+        has_mean = state.is_over & (not self.problem.is_deterministic)
+        return result_of(
+            run.status,
+            x=self.problem.packing.unpack(run.x),
+            value=jnp.where(has_mean, state.mean_value, run.value),
+            criticality=run.criticality,
+            num_steps=run.num_steps,
+            num_evaluations=run.num_evaluations,
+        )
+
+    def _verdict(
+        self, state: State, grads: Tree, may_stop: Any, is_stuck: Any, rescales: Any
+    ) -> Verdict:
+        problem, run, is_first = self.problem, state.run, state.stage_end == 0
+        x, greatest = run.x, state.greatest
+        if problem.has_default_optimizer:
+            felt = scaling.felt_sizes(x, run.value, grads)
+            greatest = trees.select(is_first & ~may_stop, felt, greatest)
+        else:
+            problem = problem.packed()
+            x, grads, greatest = map(problem.packing.pack, (x, grads, greatest))
+        value, first = (v.astype(run.criticality.dtype) for v in (run.value, state.first_value))
+        at = Candidate(problem, x, value, grads, first, greatest, run.draw)
+        scale = scaling.or_else(at.sizes, 1)
+        if problem.has_default_optimizer:
+            # One scale for all is the first guess, since a random start says nothing of each.
+            common = trees.scale(scaling.typical(at.sizes), optax.tree.ones_like(scale))
+            scale = trees.select(is_first, common, run.opt_state.scale)
+
+        spare = self.limits.max_evaluations - run.num_evaluations - 1
+        # A small budget is better spent on steps than on scales.
+        is_wanted = (may_stop & (spare > 0)) | (rescales & (spare > _FIRST_STAGE))
+        if problem.is_quasi_newton and problem.is_deterministic:
+            # Gradients are costly and a tol vouches for the units, so only trouble is looked into.
+            is_trouble = (rescales & ~is_first) | (may_stop & _has_idle_variable(at))
+            is_wanted &= ~self.limits.is_absolute | is_trouble
+        found = control.cond(
+            is_wanted,
+            lambda: verify(at, self.limits, scale, spare, may_stop, is_stuck),
+            lambda: Verdict.none(at, scale),
+            run.criticality,
+        )
+        if problem.has_default_optimizer:
+            return found
+        x, grads = map(problem.packing.unpack, found.lower[::2])
+        return found._replace(lower=found.lower._replace(params=x, gradient=grads))
+
+    @property
+    def _optimizer(self) -> Any:
+        problem = self.problem
+        return Rescaled(problem) if problem.has_default_optimizer else problem.optimizer
+
+    @property
+    def _budget(self) -> jax.Array:
+        """For a random loss, enough is kept back for a last certificate."""
+        budget = self.limits.max_evaluations
+        reserve = 0 if self.problem.is_deterministic else certificate.NUM_SAMPLES
+        return budget - jnp.minimum(reserve, budget // 4)
+
+    def _can_step(self, state: State) -> jax.Array:
+        run = state.run
+        can_pay = self._budget - run.num_evaluations >= jnp.maximum(state.cheapest_step, 1)
+        return run.is_running & (run.num_steps < self.limits.max_steps) & can_pay
+
+
+def _has_idle_variable(at: Candidate) -> jax.Array:
+    """Descent leads away from a saddle, but not in a variable that starts or lands right on it."""
+
+    def is_idle(x: jax.Array, start: jax.Array, g: jax.Array, down: Any, up: Any) -> jax.Array:
+        return (g == 0) & (down != up) & ((x == start) | (down == 0) | (up == 0))
+
+    return trees.some(jax.tree.map(is_idle, at.x, at.problem.start, at.grads, *at.room))

@@ -1,10 +1,5 @@
-"""A look at the point where a search would stop. None of this is in the paper.
+"""Checks the point where a search would stop. None of this is in the paper.
 
-It asks three things, whatever the optimizer was: how long a step remains, whether the model curves
-down or lies flat in some feasible direction, and what the loss itself does along that direction.
+The quadratic model tells how long a step remains, and whether the loss curves down or lies flat in
+some feasible direction. The loss itself is then probed along those directions.
 """
-
-from adagb2_jax.solving.verification.findings import Findings, inspect
-from adagb2_jax.solving.verification.site import Site
-
-__all__ = ["Findings", "Site", "inspect"]

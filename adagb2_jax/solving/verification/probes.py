@@ -1,139 +1,97 @@
-"""What the loss itself does near a site: how coarsely it is rounded, and whether it can fall."""
+"""What the loss itself does near a candidate: how coarsely it is rounded, and whether it falls."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from adagb2_jax.solving.verification.site import Site
-from adagb2_jax.steps import agreement
+from adagb2_jax.contract import Trial
+from adagb2_jax.solving.verification.candidate import Candidate
+from adagb2_jax.steps.agreement import slope_along
 from adagb2_jax.vectors import control, trees
 from adagb2_jax.vectors.trees import Tree
 
-_MOST_PROBES = 48
-
 
 class Line(NamedTuple):
-    """Probes at x + t `direction`, for t = 1, 1/4, 1/16, ... and, if `is_two_sided`, for each -t.
+    """The first `count` of the points x + t `direction`, for t = 1, -1, 1/4, -1/4, 1/16, ...
 
-    After the `fewest`, they go on while the promised fall, t `linear_fall` + t^2 `quadratic_fall`,
-    could still show. A fall counts if it exceeds `least_fall` and the noise, and if its mean slope
-    exceeds `least_slope`. A line that `measures_noise` is too short for any.
+    A line that `measures_noise` is too short for the loss to fall along it.
     """
 
     direction: Tree
-    is_two_sided: Any = True
-    fewest: Any = 0
-    linear_fall: Any = 0
-    quadratic_fall: Any = 0
-    least_fall: Any = 0
-    least_slope: Any = 0
+    count: Any
     measures_noise: Any = False
 
 
-class Tally(NamedTuple):
-    """What all lines so far have shown. They end with the first fall.
+class Evidence(NamedTuple):
+    """What the probes have shown. They end with the first one at which the loss has fallen.
 
     Attributes:
+        last: the last probe.
         noise: the largest change of the loss that its gradient did not explain.
-        lower: the last point that was probed, which is the lower one if `has_fallen`.
     """
 
-    noise: jax.Array
-    lower: Tree
+    last: Trial
     has_fallen: jax.Array
+    noise: jax.Array
     evaluations: jax.Array
 
 
 class Ends(NamedTuple):
-    """What the two ends of a line showed of each entry. An end that the box cuts off is left out.
+    """What the two ends of a line showed of each variable, unless the box cut that end off.
 
     Attributes:
-        rises: whether the loss rose outward at both.
-        least_response: the lesser change of the gradient, for each unit of the step.
+        is_pushed_back: whether the gradient led back toward x at both.
         has_slope: whether the gradient was other than 0 at either.
-        has_fallen: whether this was the line on which the loss fell.
+        has_fallen: whether the loss has fallen on this line or an earlier one.
     """
 
-    rises: Tree
-    least_response: Tree
+    is_pushed_back: Tree
     has_slope: Tree
     has_fallen: jax.Array
 
 
-def probe(site: Site, lines: list[Line], spare: jax.Array) -> tuple[Tally, list[Ends]]:
-    """The lines share one copy of the loss in the program."""
-    x, dtype = trees.widen(site.x), trees.scalar_dtype(site.x)
+def probe(
+    at: Candidate, lines: list[Line], least_fall: Callable[[Tree], jax.Array], spare: jax.Array
+) -> tuple[Evidence, list[Ends]]:
+    """`least_fall(step)` is the least decrease that counts, beyond the noise."""
+    x, box, dtype = trees.widen(at.x), at.problem.box, trees.scalar_dtype(at.x)
 
-    def along(tally: Tally, line: Line) -> tuple[Tally, Ends]:
-        def multiple(number: jax.Array) -> jax.Array:
-            turns = jnp.where(line.is_two_sided, number // 2, number).astype(dtype)
-            return jnp.where(line.is_two_sided & (number % 2 == 1), -1, 1).astype(dtype) / 4**turns
+    def along(found: Evidence, line: Line) -> tuple[Evidence, Ends]:
+        def wants_more(carry: tuple[jax.Array, Evidence, Ends]) -> jax.Array:
+            number, found, _ = carry
+            can_pay = found.evaluations + at.probe_cost <= spare
+            return (number < line.count) & ~found.has_fallen & can_pay
 
-        def wants_more(carry: tuple[jax.Array, Tally, Ends]) -> jax.Array:
-            number, tally, _ = carry
-            t = jnp.abs(multiple(number))
-            may_show = (
-                t * (line.linear_fall + t * line.quadratic_fall) > line.least_fall + tally.noise
+        def one_probe(carry: tuple[jax.Array, Evidence, Ends]) -> tuple[jax.Array, Evidence, Ends]:
+            number, found, ends = carry
+            t = (1 - 2 * (number % 2)).astype(dtype) / 4 ** (number // 2).astype(dtype)
+            aim = trees.scale(t, line.direction)
+            trial, error = at.probe(box.project(trees.cast_like(trees.add(x, aim), at.x)))
+            step, rise = trees.add_scaled(trees.widen(trial.params), -1, x), trial.loss - at.value
+            by_gradients = slope_along(step, trees.add(at.grads, trial.gradient)) / 2
+            is_sound = jnp.isfinite(rise) & ~jnp.isnan(by_gradients)
+            falls = is_sound & (-rise > least_fall(step) + 2 * found.noise + error)
+            unexplained = jnp.where(is_sound & line.measures_noise, abs(rise - by_gradients), 0)
+            noise = jnp.maximum(found.noise, unexplained)
+            found = Evidence(
+                trial, falls & ~line.measures_noise, noise, found.evaluations + at.probe_cost
             )
-            is_open = ((number < line.fewest) | may_show) & (number < _MOST_PROBES)
-            return is_open & ~tally.has_fallen & (tally.evaluations + site.comparison_cost <= spare)
 
-        def one_probe(carry: tuple[jax.Array, Tally, Ends]) -> tuple[jax.Array, Tally, Ends]:
-            number, tally, ends = carry
-            intended = trees.scale(multiple(number), line.direction)
-            return number + 1, *_probe(site, line, intended, number < 2, tally, ends)
+            def note(pushed: Any, sloped: Any, s: Any, aim: Any, g: Any) -> tuple[Any, Any]:
+                is_end = (number < 2) & (10 * jnp.abs(s) > jnp.abs(aim))
+                return pushed & ~(is_end & (jnp.sign(s) * g <= 0)), sloped | (is_end & (g != 0))
 
-        unseen = Ends(
-            rises=jax.tree.map(lambda v: jnp.ones_like(v, bool), x),
-            least_response=jax.tree.map(lambda v: jnp.full_like(v, jnp.inf), x),
-            has_slope=jax.tree.map(lambda g: g != 0, site.grads),
-            has_fallen=jnp.array(False),
-        )
-        return control.while_loop(wants_more, one_probe, (jnp.int32(0), tally, unseen), x)[1:]
+            noted = jax.tree.map(note, *ends[:2], step, aim, trial.gradient)
+            pushed, sloped = jax.tree.transpose(jax.tree.structure(x), None, noted)
+            return number + 1, found, Ends(pushed, sloped, found.has_fallen)
 
-    def typed(line: Line) -> Line:
-        kinds = bool, jnp.int32, dtype, dtype, dtype, dtype, bool
-        return Line(line.direction, *map(jnp.asarray, line[1:], kinds))
+        everywhere = jax.tree.map(lambda v: jnp.ones_like(v, bool), x)
+        unseen = Ends(everywhere, jax.tree.map(lambda g: g != 0, at.grads), found.has_fallen)
+        return control.while_loop(wants_more, one_probe, (jnp.int32(0), found, unseen), x)[1:]
 
-    start = Tally(jnp.zeros((), dtype), site.x, jnp.array(False), jnp.int32(0))
-    return control.scan_list(along, start, list(map(typed, lines)), x)
-
-
-def _probe(
-    site: Site, line: Line, intended: Tree, is_end: jax.Array, tally: Tally, ends: Ends
-) -> tuple[Tally, Ends]:
-    box, x = site.problem.box, trees.widen(site.x)
-    other = box.project(trees.cast_like(trees.add(x, intended), site.x))
-    step = trees.add_scaled(trees.widen(other), -1, x)
-    rise, error, grads = site.compare(other)
-    is_sound = jnp.isfinite(rise) & jnp.isfinite(box.criticality(other, grads))
-    least_fall = line.least_fall + 2 * tally.noise + error + line.least_slope * trees.norm(step)
-    has_fallen = ~line.measures_noise & is_sound & (rise < -least_fall)
-    unexplained = jnp.abs(rise - agreement.slope_along(step, trees.add(site.grads, grads)) / 2)
-    noise = jnp.fmax(tally.noise, jnp.where(line.measures_noise & is_sound, unexplained, 0))
-
-    counts = jax.tree.map(
-        lambda s, full: is_end & (10 * jnp.abs(s) > jnp.abs(full)), step, intended
-    )
-    response = jax.tree.map(lambda g, g0, s: jnp.abs((g - g0) / s), grads, site.grads, step)
-    ends = Ends(
-        rises=jax.tree.map(
-            lambda did, c, s, g: did & ~(c & (jnp.sign(s) * g <= 0)),
-            ends.rises,
-            counts,
-            step,
-            grads,
-        ),
-        least_response=jax.tree.map(
-            lambda least, c, r: jnp.where(c, jnp.fmin(least, r), least),
-            ends.least_response,
-            counts,
-            response,
-        ),
-        has_slope=jax.tree.map(
-            lambda had, c, g: had | (c & (g != 0)), ends.has_slope, counts, grads
-        ),
-        has_fallen=has_fallen,
-    )
-    return Tally(noise, other, has_fallen, tally.evaluations + site.comparison_cost), ends
+    here = Trial(at.x, at.value, at.grads)
+    nothing = Evidence(here, jnp.array(False), jnp.zeros((), dtype), jnp.int32(0))
+    lines = [line._replace(count=jnp.int32(line.count)) for line in lines]
+    return control.scan_list(along, nothing, lines, x)

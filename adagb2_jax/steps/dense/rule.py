@@ -43,10 +43,15 @@ class DenseState(NamedTuple):
     last_prediction: jax.Array
     newton: ball.Newton
 
-    def review(self, before: Trial, after: Trial) -> tuple[jax.Array, "DenseState"]:
-        """Whether the last step is to be kept, and the state with its radius adjusted."""
+    def review(
+        self, before: Trial, after: Trial, unit: jax.Array
+    ) -> tuple[jax.Array, "DenseState"]:
+        """Whether the last step is to be kept, and the state with its radius adjusted.
+
+        The rule has seen the loss of these trials divided by `unit`.
+        """
         step = after.params - before.params
-        ratio = agreement.ratio(step, self.last_prediction, before, after, is_wary=True)
+        ratio = agreement.ratio(step, self.last_prediction * unit, before, after, is_wary=True)
         ratio = jnp.where(jnp.isfinite(after.loss), ratio, jnp.nan)
         radius = agreement.next_radius(self.radius, self.last_length, ratio)
         return ratio >= agreement.ACCEPTABLE, self._replace(radius=radius)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from adagb2_jax.point import Point
 from adagb2_jax.vectors import trees
 from adagb2_jax.vectors.checks import check_same_shapes
+from adagb2_jax.vectors.packing import Packing
 from adagb2_jax.vectors.trees import Tree
 
 
@@ -15,9 +16,13 @@ def guarded(preconditioner: Callable[..., Tree], point: Point) -> Callable[[Tree
 
     def apply(vector: Tree) -> Tree:
         image = on_users_tree(user.params, point.packing.unpack(vector))
-        check_same_shapes(image, user.params, "preconditioner's result")
-        image = point.packing.pack(trees.widen(image, user.params))
+        image = packed_image(image, user.params, point.packing)
         sums = (trees.dot(a, b) for a, b in ((vector, image), (vector, vector), (image, image)))
         return trees.select(trees.is_acute(*sums), image, vector)
 
     return apply
+
+
+def packed_image(image: Tree, params: Tree, packing: Packing) -> Tree:
+    check_same_shapes(image, params, "preconditioner's result")
+    return packing.pack(trees.widen(image, params))

@@ -1,0 +1,127 @@
+"""The loop that every search runs in: it takes steps, has its point verified, and goes on or ends.
+
+Under `jit` or `vmap` the loop is one program. Otherwise Python runs it, so that it can be watched
+and interrupted, and so that the verification is compiled only if it is needed.
+"""
+
+import functools
+import time
+from typing import Any, Protocol
+
+import jax
+import numpy as np
+import optax
+
+from adagb2_jax.problem import compilation
+from adagb2_jax.problem.cache import compiled
+from adagb2_jax.problem.definition import Problem
+from adagb2_jax.solving.monitor import Monitor
+from adagb2_jax.solving.result import Result
+from adagb2_jax.solving.termination import Limits
+from adagb2_jax.vectors import control
+
+# What a search does next.
+STEP, VERIFY, END = range(3)
+
+# A compiled loop cannot be interrupted, so Python asks for stretches of steps of about this length.
+_SECONDS_A_STRETCH = 0.2
+# Work is counted in the entries that are read and written. A CPU does this much in a stretch.
+_WORK_A_STRETCH = 2**25
+# What the search itself does for each variable and evaluation.
+_WORK_A_VARIABLE = 100
+# An evaluation with less work than this takes no longer than launching its kernels.
+_TINY_WORK = 2**14
+
+
+class Search(Protocol):
+    """A method of minimizing. All of its changing values are in a state, which is a pytree."""
+
+    def __init__(self, problem: Problem, limits: Limits) -> None: ...
+
+    def start(self, key_data: jax.Array) -> Any:
+        """The first state."""
+
+    def phase(self, state: Any) -> jax.Array:
+        """`STEP`, `VERIFY` or `END`."""
+
+    def step(self, state: Any) -> Any:
+        """One iteration."""
+
+    def verify(self, state: Any) -> Any:
+        """Examines the point, and then either ends the search or sends it on."""
+
+    def result(self, state: Any) -> Result:
+        """The result so far. Its status is `STOPPED` until the phase is `END`."""
+
+
+@functools.partial(compiled, static_argnums=3)
+def in_one_program(problem: Problem, limits: Limits, key_data: Any, kind: type[Search]) -> Result:
+    search, anchor = kind(problem, limits), _anchor(problem)
+
+    def one_round(state: Any) -> Any:
+        state = control.while_loop(lambda at: search.phase(at) == STEP, search.step, state, anchor)
+        return control.once_if(search.phase(state) == VERIFY, search.verify, state, anchor)
+
+    def goes_on(state: Any) -> jax.Array:
+        # A round leaves a finished lane of `vmap` as it is, so the loop need not protect it.
+        return control.in_any_lane(search.phase(state) != END)
+
+    return search.result(control.while_loop(goes_on, one_round, search.start(key_data), anchor))
+
+
+def from_host(
+    kind: type[Search], problem: Problem, limits: Limits, key_data: Any, monitor: Monitor
+) -> Result:
+    work = _WORK_A_VARIABLE * optax.tree.size(problem.x0) + problem.traits.work
+    is_tiny = problem.is_deterministic and work <= _TINY_WORK
+    if not is_tiny:  # Each stretch would copy NumPy's arrays to the device again.
+        problem = jax.tree.map(lambda v: jax.device_put(v) if type(v) is np.ndarray else v, problem)
+    options, evaluations = compilation.options(is_tiny), _WORK_A_STRETCH / work
+    state, phase = _start(problem, limits, key_data, kind, options=options), STEP
+    with monitor.watching(problem) as says_stop:
+        while True:
+            began, was_stepping = time.monotonic(), phase == STEP
+            if was_stepping:
+                stretch = np.int32(1 if monitor.callback else min(max(evaluations, 1), 2**30))
+                state, phase, result = _steps(
+                    problem, limits, state, kind, stretch, options=options
+                )
+            else:
+                state, phase, result = _verify(problem, limits, state, kind, options=options)
+            phase = int(phase)
+            if says_stop(result) or phase == END:
+                return result
+            if was_stepping and phase == STEP:
+                evaluations = stretch * min(_SECONDS_A_STRETCH / (time.monotonic() - began), 16) + 1
+
+
+@functools.partial(compiled, static_argnums=3)
+def _start(problem: Problem, limits: Limits, key_data: Any, kind: type[Search]) -> Any:
+    return kind(problem, limits).start(key_data)
+
+
+@functools.partial(compiled, static_argnums=3, donate_argnums=2)
+def _steps(problem: Problem, limits: Limits, state: Any, kind: type[Search], stretch: Any) -> Any:
+    """No step begins once `stretch` evaluations have been made."""
+    search = kind(problem, limits)
+    before = search.result(state).num_evaluations
+
+    def goes_on(at: Any) -> jax.Array:
+        return (search.phase(at) == STEP) & (search.result(at).num_evaluations - before < stretch)
+
+    state = jax.lax.while_loop(goes_on, search.step, state)
+    return state, search.phase(state), search.result(state)
+
+
+@functools.partial(compiled, static_argnums=3, donate_argnums=2)
+def _verify(problem: Problem, limits: Limits, state: Any, kind: type[Search]) -> Any:
+    search = kind(problem, limits)
+    state = search.verify(state)
+    return state, search.phase(state), search.result(state)
+
+
+def _anchor(problem: Problem) -> list[Any]:
+    """Values whose types say over which axes of `shard_map` the solve varies."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return []
+    return [*jax.tree.leaves(problem), problem.value_fn(problem.start)(problem.start)]

@@ -1,0 +1,184 @@
+"""Asks the model, probes the loss where the model raises a doubt, and sums up."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from adagb2_jax.contract import Trial
+from adagb2_jax.solving import scaling, termination
+from adagb2_jax.solving.termination import Limits
+from adagb2_jax.solving.verification import probes, quadratic
+from adagb2_jax.solving.verification.candidate import Candidate
+from adagb2_jax.solving.verification.probes import Line
+from adagb2_jax.vectors import trees
+from adagb2_jax.vectors.scatter import scatter
+from adagb2_jax.vectors.trees import Tree
+
+_NOISE_ULPS, _NOISE_PROBES, _FLAT_PROBES, _MOST_PROBES = 64, 6, 10, 48
+# At a kink the loss falls a little along Newton's step, but by far less than its gradient promises.
+_LEAST_SHARE_OF_PROMISE = 1e-3
+
+
+class Verdict(NamedTuple):
+    """What the verification found.
+
+    Attributes:
+        balance: the scales that the Hessian suggests.
+        shortfall: the step that remains, as a multiple of a negligible one.
+        is_below_rounding: whether the decrease that remains is.
+        is_plateau: whether the loss has ceased to determine some variable.
+        has_fallen: whether the loss is clearly lower at `lower`.
+        is_newton_step: whether that point is along Newton's step, which an optimizer may yet take.
+        is_complete: whether the budget sufficed for all of this.
+    """
+
+    balance: scaling.Balance
+    shortfall: jax.Array
+    is_below_rounding: jax.Array
+    is_plateau: jax.Array
+    has_fallen: jax.Array
+    lower: Trial
+    is_newton_step: jax.Array
+    is_complete: jax.Array
+    evaluations: jax.Array
+
+    @classmethod
+    def none(cls, at: Candidate, scale: Tree) -> "Verdict":
+        """That of a verification which has not taken place."""
+        no, here, unknown = jnp.array(False), Trial(at.x, at.value, at.grads), at.value + jnp.inf
+        return cls(
+            scaling.Balance.of_nothing(scale), unknown, no, no, no, here, no, no, jnp.int32(0)
+        )
+
+
+def verify(
+    at: Candidate,
+    limits: Limits,
+    scale: Tree,
+    budget: jax.Array,
+    may_stop: jax.Array,
+    is_stuck: jax.Array,
+) -> Verdict:
+    """Balances the Hessian from `scale` on. Only if the search `may_stop` is the rest done.
+
+    For a search that `is_stuck`, Newton's step is tried too, and the loss's noise is measured.
+    """
+    x, tolerance = trees.widen(at.x), termination.default_tolerance(at.problem)
+    movable, sizes = jax.tree.map(jnp.not_equal, *at.room), scaling.or_else(at.sizes, 1)
+    product, spent = at.hessian()
+    balance = scaling.equilibrate(product, scale, at.sizes, movable, budget - spent)
+    spent, stiffness = spent + balance.evaluations, balance.stiffness
+    rounding, fall = termination.rounding(at.value, at.x, stiffness), at.first_value - at.value
+
+    # This is how much the loss changes with a substantial change of each variable.
+    by_slope = scaling.magnitudes(trees.multiply(at.grads, sizes))
+    by_curvature = jax.tree.map(lambda k, size: (k * size) ** 2, stiffness, sizes)
+
+    def matters_less_than(level: jax.Array) -> Tree:
+        rows = by_slope, by_curvature, movable
+        return jax.tree.map(lambda a, b, m: m & (a + b <= level.astype(a.dtype)), *rows)
+
+    def is_loose(a: jax.Array, b: jax.Array, flat: jax.Array, down: Tree, up: Tree) -> jax.Array:
+        return ~flat & (((down != 0) & (up != 0)) | (a <= tolerance * b))
+
+    # A flat variable does not matter at all. A faint one may be at an inflection.
+    flat = matters_less_than(rounding)
+    faint = matters_less_than(jnp.maximum(rounding, tolerance**0.5 * fall))
+    loose = jax.tree.map(is_loose, by_slope, by_curvature, flat, *at.room)
+    budget = jnp.where(may_stop, budget, 0)
+    wants_step = is_stuck | ~limits.is_absolute
+    model = quadratic.analyse(at, product, stiffness, loose, wants_step, budget - spent)
+    spent += model.evaluations
+
+    least = jnp.maximum(rounding, _LEAST_SHARE_OF_PROMISE * model.diagonal_decrease)
+    stretch = _stretch(at, model)
+    bend = -stretch * (stretch * model.curvature) / 2
+    home, far = _ways_out(at, faint, flat, stiffness, rounding)
+    jitter = trees.scale(_NOISE_ULPS * trees.resolution(at.x), trees.multiply(x, scatter(x, 0)))
+    wants_noise = (is_stuck | (bend > least) | trees.some(faint)) & at.problem.is_deterministic
+    lines = [
+        Line(jitter, jnp.where(wants_noise, _NOISE_PROBES, 0), measures_noise=True),
+        Line(trees.scale(stretch, model.way_down), _probes_to_resolve(jnp.sqrt(bend / least))),
+        Line(home, jnp.where(trees.some(faint), _FLAT_PROBES, 0)),
+        Line(far, jnp.where(trees.largest(far) > 0, 2, 0)),
+        Line(model.newton_step, _probes_to_resolve(jnp.where(is_stuck, model.decrease / least, 0))),
+    ]
+    # With a tolerance, a slope below it is no reason to go on.
+    slope = jnp.where(limits.is_absolute, limits.tol, 0)
+    found, ends = probes.probe(at, lines, lambda s: least + slope * trees.norm(s), budget - spent)
+    spent, blur = spent + found.evaluations, rounding + found.noise
+
+    # A step that is short beside a variable with a large offset may still be most of the way.
+    by_decrease = jnp.sqrt(model.decrease / (tolerance * jnp.maximum(fall, abs(at.value)) + blur))
+    lengths = scaling.prefer_given(at.problem.scale, at.greatest)
+    by_step = termination.relative_length(model.newton_step, lengths) / tolerance
+    return Verdict(
+        balance=balance,
+        shortfall=jnp.maximum(by_step, jnp.where(model.decrease > 0, by_decrease, 0)),
+        is_below_rounding=~found.has_fallen & (model.diagonal_decrease < blur),
+        is_plateau=_is_plateau(at, flat, movable, far, *ends[2:4]),
+        has_fallen=found.has_fallen,
+        lower=found.last,
+        is_newton_step=found.has_fallen & ~ends[-2].has_fallen,
+        is_complete=(balance.num_rounds > 0) & (spent + at.probe_cost <= budget),
+        evaluations=spent,
+    )
+
+
+def _probes_to_resolve(ratio: jax.Array) -> jax.Array:
+    """As many as it takes to shorten a line by `ratio`: two for each factor of 4."""
+    count = jnp.minimum(2 * jnp.ceil(jnp.log2(ratio) / 2), _MOST_PROBES)
+    return jnp.where(ratio > 1, count, 0)
+
+
+def _stretch(at: Candidate, model: quadratic.Analysis) -> jax.Array:
+    """It takes the way down to the variables' sizes or, from a start of 0, to halving the loss."""
+    known = jax.tree.map(lambda v, size: jnp.where(size > 0, v, 0), model.way_down, at.sizes)
+    by_sizes = 1 / termination.relative_length(known, at.sizes)
+    by_loss = jnp.sqrt(jnp.abs(at.value) / -model.curvature)
+    stretch = jnp.where(by_loss > 0, by_loss, 1 / trees.largest(model.way_down))
+    return jnp.where(model.curvature < 0, jnp.where(by_sizes < jnp.inf, by_sizes, stretch), 0)
+
+
+def _ways_out(
+    at: Candidate, faint: Tree, flat: Tree, stiffness: Tree, rounding: jax.Array
+) -> tuple[Tree, Tree]:
+    """The faint variables are tried where they came from, and as far beyond.
+
+    The flat ones are also tried as far off as their curvature says that the loss should feel them.
+    That tells a variable which is merely tiny from one on a plateau.
+    """
+
+    def home(is_faint: jax.Array, x: jax.Array, start: jax.Array, size: jax.Array) -> jax.Array:
+        return jnp.where(is_faint, jnp.where(start == x, size, start - x), 0)
+
+    def far(is_flat: jax.Array, k: jax.Array) -> jax.Array:
+        distance = 100 * jnp.sqrt(rounding).astype(k.dtype) / k
+        return jnp.where(is_flat & (distance < jnp.inf), distance, 0)
+
+    x, start = trees.widen((at.x, at.problem.start))
+    sizes = scaling.or_else(at.sizes, 1)
+    return jax.tree.map(home, faint, x, start, sizes), jax.tree.map(far, flat, stiffness)
+
+
+def _is_plateau(
+    at: Candidate,
+    flat: Tree,
+    movable: Tree,
+    far: Tree,
+    near_ends: probes.Ends,
+    far_ends: probes.Ends,
+) -> jax.Array:
+    """A variable that the loss has never depended on makes no plateau, unless all are such."""
+
+    def is_lost(is_flat: jax.Array, near: jax.Array, far: jax.Array, way: jax.Array) -> jax.Array:
+        return is_flat & ~near & ~(far & (way > 0))
+
+    lost = jax.tree.map(is_lost, flat, near_ends.is_pushed_back, far_ends.is_pushed_back, far)
+    moved = jax.tree.map(jnp.not_equal, at.x, at.problem.start)
+    once_mattered = jax.tree.map(lambda f, m, s: f & (m | s), lost, moved, near_ends.has_slope)
+    is_all_lost = trees.some(lost) & trees.every(jax.tree.map(jnp.equal, lost, movable))
+    # A sum of hinges that has come down to exactly 0 is flat there because it is done.
+    is_done = (at.value == 0) & trees.some(moved)
+    return ~is_done & (is_all_lost | (trees.some(once_mattered) & at.problem.is_deterministic))
