@@ -20,7 +20,7 @@ from adagb2_jax.oracles.protocol import Oracle, as_key, as_oracle
 from adagb2_jax.problem.definition import Code, Problem
 from adagb2_jax.problem.optimizers import OptimizerFactory
 from adagb2_jax.problem.variables import as_start
-from adagb2_jax.seeds.checkpoint import Checkpoint
+from adagb2_jax.seeds.checkpoint.file import Checkpoint
 from adagb2_jax.seeds.ensemble import BUILT_IN_CURVES, Ensemble, Extras, Progress
 from adagb2_jax.seeds.placement import Placement, to_host
 from adagb2_jax.settings import check_callable, check_count
@@ -156,10 +156,8 @@ def monte_carlo(
             stride=int(record_every),
             capacity=min(math.ceil(num_steps / record_every), _MOST_RECORDS_AT_ONCE),
         )
-        keeper = (
-            contextlib.nullcontext() if checkpoint is None else Checkpoint(checkpoint, ensemble)
-        )
-        with keeper as file:
+        with contextlib.ExitStack() as stack:
+            file = None if checkpoint is None else Checkpoint(checkpoint, ensemble, stack)
             done = _run(ensemble, int(num_steps), file, progress)
         x, status, taken = ensemble.gather([(r.x, r.status, r.num_steps) for r in done.chunks])
     runs = Runs(x, status, taken, np.arange(0, num_steps + 1, record_every), done.history())
@@ -204,7 +202,7 @@ def _run(ensemble: Ensemble, num_steps: int, file: Checkpoint | None, show_bar: 
         done = file.resume(done, num_steps)
 
     # Processes must make the same calls in the same order, so their clocks cannot decide.
-    by_clock = not ensemble.placement.spans_processes
+    by_clock = len(ensemble.placement.processes) == 1
     stretch = 4 if by_clock else math.ceil(num_steps / 20)
     next_save = time.monotonic() + _LEAST_SECONDS_BETWEEN_SAVES
     hidden = not show_bar or jax.process_index() != 0

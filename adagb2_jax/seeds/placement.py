@@ -44,10 +44,19 @@ class Placement:
         return 1 if self.mesh is None else self.mesh.shape[self.axis]
 
     @property
-    def spans_processes(self) -> bool:
-        if self.mesh is None:
-            return jax.process_count() > 1
-        return len({device.process_index for device in self.mesh.devices.flat}) > 1
+    def processes(self) -> list[int]:
+        """Those that share the run. Without a mesh, each process runs on its own."""
+        devices = jax.local_devices() if self.mesh is None else self.mesh.devices.flat
+        return sorted({device.process_index for device in devices})
+
+    def greatest(self, *numbers: int) -> list[int]:
+        """Each number's greatest value in any of the processes, all of which must call this."""
+        if self.mesh is None or len(self.processes) == 1:
+            return list(numbers)
+        own = np.array([numbers], np.int32)
+        rows = jax.NamedSharding(self.mesh, jax.P(self.mesh.axis_names))
+        table = jax.make_array_from_callback((self.mesh.size, own.size), rows, lambda _: own)
+        return to_host(table).max(axis=0).tolist()
 
     def context(self) -> contextlib.AbstractContextManager[Any]:
         return contextlib.nullcontext() if self.mesh is None else jax.set_mesh(self.mesh)
@@ -61,7 +70,9 @@ class Placement:
             sharding = getattr(leaf, "sharding", None)
             spec = sharding.spec if isinstance(sharding, jax.NamedSharding) else jax.P()
             target = jax.NamedSharding(self.mesh, spec)
-            if isinstance(leaf, np.ndarray) or (self.spans_processes and leaf.is_fully_addressable):
+            if isinstance(leaf, np.ndarray) or (
+                len(self.processes) > 1 and leaf.is_fully_addressable
+            ):
                 return jax.make_array_from_callback(
                     leaf.shape, target, np.asarray(leaf).__getitem__
                 )

@@ -8,7 +8,6 @@ import pathlib
 import re
 import secrets
 import zipfile
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,35 +16,30 @@ FORMAT_VERSION = 2
 
 
 class Contents(NamedTuple):
+    step: int
+    version: int
     header: dict[str, Any]
     arrays: dict[str, np.ndarray]
 
-    @property
-    def step(self) -> int:
-        return self.header["step"]
 
-    @property
-    def version(self) -> int:
-        return self.header["format_version"]
-
-
-def read(path: pathlib.Path, only_header: bool = False) -> Contents | None:
+def read(path: pathlib.Path) -> Contents | None:
     """None if there is no file."""
     if not path.exists():
         return None
-    with contextlib.ExitStack() as stack:
-        with _any_fault_is_damage(path):
-            archive = stack.enter_context(zipfile.ZipFile(path))
+    try:
+        with zipfile.ZipFile(path) as archive:
             header = json.loads(str(_member(archive, "header")))
-            is_newer = header["format_version"] > FORMAT_VERSION
-        if is_newer:
-            raise ValueError(
-                f"{path} has format version {header['format_version']}, and this adagb2_jax reads "
-                f"versions up to {FORMAT_VERSION}. Upgrade adagb2_jax."
-            )
-        with _any_fault_is_damage(path):
-            names, _ = _names(header, archive), int(header["step"])
-            return Contents(header, {n: _member(archive, n) for n in names if not only_header})
+            if (version := header["format_version"]) <= FORMAT_VERSION:
+                arrays = {name: _member(archive, name) for name in _names(header, archive)}
+                return Contents(int(header["step"]), version, header, arrays)
+    except MemoryError:
+        raise
+    except Exception as error:  # For one flipped bit, zipfile raises any of a dozen kinds.
+        raise damaged(path) from error
+    raise ValueError(
+        f"{path} has format version {version}, and this adagb2_jax reads versions up to "
+        f"{FORMAT_VERSION}. Upgrade adagb2_jax."
+    )
 
 
 def write(path: pathlib.Path, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
@@ -63,7 +57,10 @@ def write(path: pathlib.Path, header: dict[str, Any], arrays: dict[str, np.ndarr
     finally:
         with contextlib.suppress(OSError):
             partial.unlink()
-    _sync_folder(path.parent)
+    # This makes the renaming outlast a power cut, on the systems that let a folder be opened.
+    with contextlib.suppress(OSError), contextlib.ExitStack() as stack:
+        stack.callback(os.close, folder := os.open(path.parent, os.O_RDONLY))
+        os.fsync(folder)
 
 
 def remove_leftovers(path: pathlib.Path) -> None:
@@ -92,23 +89,3 @@ def _names(header: dict[str, Any], archive: zipfile.ZipFile) -> list[str]:
         return header["arrays"]
     found = [name.removesuffix(".npy") for name in archive.namelist() if name != "header.npy"]
     return list(dict.fromkeys(["signature", *header["state"], *found]))
-
-
-@contextlib.contextmanager
-def _any_fault_is_damage(path: pathlib.Path) -> Iterator[None]:
-    try:
-        yield
-    except MemoryError:
-        raise
-    except Exception as error:  # For one flipped bit, zipfile raises any of a dozen kinds.
-        raise damaged(path) from error
-
-
-def _sync_folder(folder: pathlib.Path) -> None:
-    """Makes the renaming outlast a power cut, on the systems that let a folder be opened."""
-    with contextlib.suppress(OSError):
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)

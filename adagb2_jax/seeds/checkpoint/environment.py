@@ -12,10 +12,8 @@ import numpy as np
 
 from adagb2_jax.seeds.placement import Placement
 
-Stamp = dict[str, str]
 
-
-def stamp(placement: Placement) -> Stamp:
+def of(placement: Placement) -> dict[str, str]:
     mesh = placement.mesh
     device = jax.local_devices()[0] if mesh is None else mesh.devices.flat[0]
     imported = {name.partition(".")[0] for name in list(sys.modules)} - sys.stdlib_module_names
@@ -28,11 +26,6 @@ def stamp(placement: Placement) -> Stamp:
         "(device)": device.device_kind,
         "(mesh)": str(None if mesh is None else dict(mesh.shape)),
     }
-
-
-def is_same(one: Stamp, other: Stamp) -> bool:
-    """A library that only one of the two runs imported has not changed between them."""
-    return all(one[name] == other[name] for name in one.keys() & other.keys())
 
 
 @functools.cache

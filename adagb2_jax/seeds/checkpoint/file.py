@@ -5,82 +5,79 @@ import os
 import pathlib
 import warnings
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Any
 
 import jax
 import numpy as np
 
-from adagb2_jax.problem import iteration
-from adagb2_jax.seeds.checkpoint import archive, lock, version_1
-from adagb2_jax.seeds.checkpoint.fingerprint import Fingerprint
-from adagb2_jax.seeds.checkpoint.processes import Team
+from adagb2_jax.problem.iteration import Run
+from adagb2_jax.seeds.checkpoint import archive, fingerprint, lock, version_1
 from adagb2_jax.seeds.ensemble import BUILT_IN_CURVES, Ensemble, Progress, Records
-
-_MOST_NAMES = 6
 
 
 class Checkpoint:
-    """The file at `path`, for the length of a `with`. Every process must make the same calls."""
+    """Every process must make the same calls, and the first of them writes.
 
-    _fingerprint: Fingerprint
-    _saved_step: int
+    Args:
+        stack: holds the file's lock.
+    """
 
-    def __init__(self, path: str | os.PathLike[str], ensemble: Ensemble) -> None:
+    def __init__(
+        self, path: str | os.PathLike[str], ensemble: Ensemble, stack: contextlib.ExitStack
+    ) -> None:
         # All the names of one file must lead to one lock.
         self._path = pathlib.Path(os.path.realpath(path))
-        self._ensemble, self._team = ensemble, Team(ensemble.placement)
-        self._settings = {
-            "num_seeds": ensemble.num_seeds,
-            "record_every": ensemble.stride,
-            "key": ensemble.key_data.tolist(),
-            "metrics": sorted(name for name, _ in ensemble.problem.code.extras.metrics),
-        }
-        self._held, self._is_claimed = contextlib.ExitStack(), False
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._held.close()
+        self._ensemble, self._stack = ensemble, stack
+        self._is_writer = jax.process_index() == ensemble.placement.processes[0]
 
     def resume(self, fresh: Progress, num_steps: int) -> Progress:
         """What the file holds, or `fresh` if there is none. A finished run is only read."""
-        with self._team.failing_together(self._path):
-            if self._team.is_writer:
-                glimpse = archive.read(self._path, only_header=True)
-                if glimpse is None or glimpse.step < num_steps:
-                    self._claim()
-        saved, starts = self._read(), self._ensemble.gather(fresh.chunks)
-        # Most refusals need not wait for the probes to compile.
-        self._check(saved, of_inputs := Fingerprint.of_inputs(self._ensemble))
-        self._fingerprint = of_inputs.with_probes(self._ensemble, starts)
-        self._check(saved, self._fingerprint)
+        ensemble, path = self._ensemble, self._path
+        with self._failing_together():
+            saved = archive.read(path)
+        if saved is None or saved.step < num_steps:
+            with self._failing_together(is_writing=True):
+                if self._is_writer:
+                    path.parent.mkdir(parents=True, exist_ok=True)
+                    if self._stack.enter_context(lock.locked(path)):
+                        archive.remove_leftovers(path)
+            with self._failing_together():
+                saved = archive.read(path)  # Another run may have saved before we had the lock.
+        step = self._saved_step = -1 if saved is None else saved.step
+        if sum(ensemble.placement.greatest(step, -step)) != 0:
+            raise RuntimeError(
+                f"The processes do not see the same file at {path}. Put the checkpoint on a file "
+                "system that they share."
+            )
+        starts = ensemble.gather(fresh.chunks)
+        self._header: dict[str, Any] = {
+            "settings": {
+                "num_seeds": ensemble.num_seeds,
+                "record_every": ensemble.stride,
+                "key": ensemble.key_data.tolist(),
+                "metrics": sorted(name for name, _ in ensemble.problem.code.extras.metrics),
+            },
+            "state": {name: [a.dtype.name, *a.shape] for name, a in _by_name(starts).items()},
+            "fingerprint": fingerprint.take(ensemble, starts),
+        }
         done = fresh if saved is None else self._restore(saved, starts, fresh.blocks[0])
         if done.step > num_steps:
             raise ValueError(
                 f"The checkpoint is already at step {done.step}. Ask for at least that many steps, "
                 "or give another checkpoint path."
             )
-        if done.step < num_steps:
-            # A path that cannot be written fails now, and not after the work.
-            runs = starts if saved is None else self._ensemble.gather(done.chunks)
-            with self._team.failing_together(self._path):
-                if self._team.is_writer:
-                    self._claim()  # In case the file was replaced since the glimpse.
-                    with self._explaining_failure():
-                        self._write(done, runs)
-        self._saved_step = done.step
+        if done.step < num_steps:  # A path that cannot be written fails now, not after the work.
+            with self._failing_together(is_writing=True):
+                self._write(done)
         return done
 
     def save(self, progress: Progress) -> None:
         """A failure only warns: the results in memory are worth more than the file."""
-        # Only the writer knows whether a save failed, and all processes must decide alike.
-        if progress.step == self._saved_step and not self._ensemble.placement.spans_processes:
+        # Only the writer knows whether a save has failed, and all processes must decide alike.
+        if self._ensemble.placement.greatest(progress.step - self._saved_step) == [0]:
             return
-        runs = self._ensemble.gather(progress.chunks)
         try:
-            if self._team.is_writer:
-                self._write(progress, runs)
+            self._write(progress)
         except OSError as error:
             warnings.warn(
                 f"{self._path} cannot be saved ({error.strerror or error}), and stays at step "
@@ -89,99 +86,64 @@ class Checkpoint:
                 RuntimeWarning,
                 stacklevel=4,
             )
-        else:
-            self._saved_step = progress.step
 
-    def _claim(self) -> None:
-        if self._is_claimed:
-            return
-        with self._explaining_failure():
-            self._path.parent.mkdir(parents=True, exist_ok=True)
-            if self._held.enter_context(lock.locked(self._path)):
-                archive.remove_leftovers(self._path)
-        self._is_claimed = True
+    def _write(self, progress: Progress) -> None:
+        arrays = _by_name(self._ensemble.gather(progress.chunks))
+        if self._is_writer:
+            arrays |= {f"history/{name}": curves for name, curves in progress.history().items()}
+            archive.write(self._path, {"step": progress.step, **self._header}, arrays)
+        self._saved_step = progress.step
 
     @contextlib.contextmanager
-    def _explaining_failure(self) -> Iterator[None]:
+    def _failing_together(self, is_writing: bool = False) -> Iterator[None]:
+        """If the block raises in any process it does in all, which would otherwise wait forever."""
         try:
             yield
-        except OSError as error:
+        except Exception as error:
+            self._ensemble.placement.greatest(jax.process_index())
+            if not (is_writing and isinstance(error, OSError)):
+                raise
             raise OSError(
                 error.errno,
                 f"The checkpoint {self._path} cannot be written ({error.strerror or error}). No "
                 "step was taken, and any earlier file is unchanged. Make room, or give a path "
                 "that can be written.",
             ) from error
+        if (failed := self._ensemble.placement.greatest(-1)[0]) >= 0:
+            raise RuntimeError(f"Process {failed} cannot use {self._path}. Its own error says why.")
 
-    def _write(self, progress: Progress, runs: iteration.Run) -> None:
-        state = _state_arrays(runs)
-        header = {
-            "step": progress.step,
-            "settings": self._settings,
-            "state": _forms(state),
-            "fingerprint": self._fingerprint._asdict(),
-        }
-        history = {f"history/{name}": curves for name, curves in progress.history().items()}
-        archive.write(self._path, header, state | history)
-
-    def _read(self) -> archive.Contents | None:
-        with self._team.failing_together(self._path):
-            saved = archive.read(self._path)
-        for number in (-1, -1) if saved is None else (saved.step, saved.version):
-            if not self._team.agrees_on(number):
-                raise RuntimeError(
-                    f"The processes do not see the same file at {self._path}. Put the checkpoint "
-                    "on a file system that they share."
-                )
-        return saved
-
-    def _check(self, saved: archive.Contents | None, fingerprint: Fingerprint) -> None:
-        if saved is None:
-            return
-        with self._team.failing_together(self._path):
-            settings = saved.header["settings"]
-            self._refuse([name for name, ours in self._settings.items() if settings[name] != ours])
+    def _restore(self, saved: archive.Contents, starts: Run, first: Records) -> Progress:
+        ours, theirs = self._header, saved.header
+        with self._failing_together():
+            self._refuse([k for k, v in ours["settings"].items() if theirs["settings"][k] != v])
             if saved.version > 1:
-                earlier = Fingerprint.from_json(saved.header["fingerprint"])
-                self._refuse(fingerprint.changes_since(earlier))
-
-    def _restore(self, saved: archive.Contents, starts: iteration.Run, first: Records) -> Progress:
-        expected = _state_arrays(starts)
-        if saved.header["state"] != _forms(expected):
+                self._refuse(fingerprint.changes(theirs["fingerprint"], ours["fingerprint"]))
+        if theirs["state"] != ours["state"]:
             self._refuse(["parameters, dtypes or optimizer"])
         if saved.version == 1:
             self._refuse(version_1.changes_since(saved, self._ensemble, starts))
-        history = self._history(saved, first)
-        # An archive keeps the bytes of a bfloat16, but not its name.
-        leaves = [saved.arrays[name].view(array.dtype) for name, array in expected.items()]
-        runs = jax.tree.unflatten(jax.tree.structure(starts), leaves)
-        return Progress(saved.step, self._ensemble.scatter(runs), [history])
-
-    def _history(self, saved: archive.Contents, first: Records) -> Records:
         history = {name: saved.arrays.get(f"history/{name}") for name in first}
         for name, curves in history.items():
             if curves is None and saved.version == 1:
                 raise archive.damaged(self._path)
             if curves is None or curves.shape[2:] != first[name].shape[2:]:
                 self._refuse(["fun" if name in BUILT_IN_CURVES else f"metrics[{name!r}]"])
-        return history
+        # An archive keeps the bytes of a bfloat16, but not its name.
+        leaves = [saved.arrays[name].view(like.dtype) for name, like in _by_name(starts).items()]
+        runs = jax.tree.unflatten(jax.tree.structure(starts), leaves)
+        return Progress(saved.step, self._ensemble.scatter(runs), [history])
 
     def _refuse(self, changes: list[str]) -> None:
-        if not changes:
-            return
-        more = f" and {len(changes) - _MOST_NAMES} more" if len(changes) > _MOST_NAMES else ""
-        raise ValueError(
-            f"{self._path} was saved with different {', '.join(changes[:_MOST_NAMES])}{more}. The "
-            "file is unchanged. Restore the earlier call, or give another checkpoint path."
-        )
+        if changes:
+            names = ", ".join(changes[:6]) + f" and {len(changes) - 6} more" * (len(changes) > 6)
+            raise ValueError(
+                f"{self._path} was saved with different {names}. The file is unchanged. Restore "
+                "the earlier call, or give another checkpoint path."
+            )
 
 
-def _state_arrays(runs: iteration.Run) -> dict[str, np.ndarray]:
+def _by_name(runs: Run) -> dict[str, np.ndarray]:
     return {
         "state/" + jax.tree_util.keystr(path, simple=True, separator="/"): leaf
         for path, leaf in jax.tree.leaves_with_path(runs)
     }
-
-
-def _forms(arrays: dict[str, np.ndarray]) -> dict[str, list[Any]]:
-    return {name: [array.dtype.name, *array.shape] for name, array in arrays.items()}

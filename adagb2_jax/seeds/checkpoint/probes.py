@@ -6,10 +6,9 @@ rounding noise, which another compiler would change too, so a comparison allows 
 The sites and formulas here are part of the stored format.
 """
 
-import dataclasses
 import functools
 import itertools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.extend.core
@@ -23,8 +22,7 @@ from adagb2_jax.problem import compilation, iteration
 from adagb2_jax.problem.cache import compiled
 from adagb2_jax.problem.definition import Problem
 from adagb2_jax.problem.optimizers import is_accumulating
-from adagb2_jax.seeds.checkpoint.programs import Facts
-from adagb2_jax.seeds.checkpoint.readings import Reading
+from adagb2_jax.seeds.checkpoint.parts import Part, Program
 from adagb2_jax.seeds.placement import to_host
 from adagb2_jax.vectors import trees
 from adagb2_jax.vectors.trees import Tree
@@ -42,97 +40,70 @@ _COUNTERS = "count", "step", "step_count"
 _MOST_MINI_STEPS = 1024
 
 
-class Probe(NamedTuple):
-    """What a function gave, and the digest of the constants in its program."""
-
-    reading: Reading
-    constants: str
-
-
-def of_loss(problem: Problem, x: Tree) -> Probe:
-    return _of_function(*_measure(_sample_at, _SITES, problem, x))
+def of_function(problem: Problem, x: Tree, metric: str | None = None) -> Part:
+    """The loss with its gradient, or else the metric of that name."""
+    values, noise, program = _measure(problem, _function_at, _SITES, metric, x)
+    # Noise may vanish at one site by chance. The start alone often lies on a kink or a tie.
+    noise = np.maximum(noise, noise[1:].max(axis=0))
+    slack = program.tolerance * values[..., :1].max(axis=0) + _NOISE_MARGIN * noise
+    return Part.measured(program.constants, values, slack)
 
 
-def of_metric(problem: Problem, x: Tree, name: str) -> Probe:
-    return _of_function(*_measure(_MetricAt(name), _SITES, problem, x))
-
-
-def of_optimizer(problem: Problem, x: Tree, draw: Draw) -> Probe:
-    problem = dataclasses.replace(problem, as_released=True)
-    values, noise, facts = _measure(_episode, _EPISODES, problem, x, draw)
+def of_optimizer(problem: Problem, x: Tree, draw: Draw) -> Part:
+    problem = problem.replace(as_released=True)
+    values, noise, program = _measure(problem, _episode, _EPISODES, None, (x, draw))
     norms = values[..., :1]
     # Adam's 1 - b2**count has few correct digits.
-    slack = max(1e-2, tolerance(facts.resolution)) * norms + _NOISE_MARGIN * noise
+    slack = max(1e-2, program.tolerance) * norms + _NOISE_MARGIN * noise
     # A schedule's rounding follows its peak, and that of a periodic one grows with the count.
     rounding = float(np.finfo(np.float32).eps) * (8 + np.reshape(_COUNTS, (-1, 1, 1)))
     slack[: len(_COUNTS)] += rounding * norms[: len(_COUNTS)].max(axis=0)
-    return Probe(Reading.of(values, slack), facts.constants)
-
-
-def tolerance(resolution: float) -> float:
-    """The share by which a result may differ from one compiler or device to the next."""
-    return max(1e-3, 4 * resolution)
-
-
-def _of_function(values: np.ndarray, noise: np.ndarray, facts: Facts) -> Probe:
-    # Noise may vanish at one site by chance. The start alone often lies on a kink or a tie.
-    noise = np.maximum(noise, noise[1:].max(axis=0))
-    slack = tolerance(facts.resolution) * values[..., :1].max(axis=0)
-    reading = Reading.of(values, slack + _NOISE_MARGIN * noise)
-    return Probe(reading, facts.constants)
+    return Part.measured(program.constants, values, slack)
 
 
 def _measure(
-    probe: Any, sites: Any, problem: Problem, *operands: Any
-) -> tuple[np.ndarray, np.ndarray, Facts]:
-    """Summaries of shape (sites, results, 2), their noise, and the facts of their program."""
+    problem: Problem, probe: Any, sites: Any, name: str | None, operand: Tree
+) -> tuple[np.ndarray, np.ndarray, Program]:
+    """Summaries of shape (sites, results, 2), their noise, and the program that made them."""
     rows = [(*site, jiggle) for site, jiggle in itertools.product(sites, _JIGGLES)]
     columns = tuple(map(np.array, zip(*rows, strict=True), (np.float32, np.int32, np.float32)))
+    inputs = problem, probe, name, columns, operand
     with jax.default_matmul_precision("highest"), jax.debug_nans(False), jax.debug_infs(False):
-        found, facts = to_host(
-            _at_each(problem, probe, columns, operands, options=compilation.options())
-        )
+        found, program = to_host(_at_each(*inputs, options=compilation.options()))
     found = np.nan_to_num(found.astype(np.float64), posinf=0, neginf=0)
     found = found.reshape(len(sites), len(_JIGGLES), -1, 2)
-    return found[:, 0], np.ptp(found, axis=1).max(axis=-1, keepdims=True), facts
+    return found[:, 0], np.ptp(found, axis=1).max(axis=-1, keepdims=True), program
 
 
-@functools.partial(compiled, static_argnums=1)
-def _at_each(problem: Problem, probe: Any, columns: Any, operands: Any) -> tuple[jax.Array, Facts]:
-    def sweep(problem: Problem, columns: Any, operands: Any) -> jax.Array:
-        return jax.lax.map(lambda row: probe(problem, *operands, *row), columns)
+@functools.partial(compiled, static_argnums=(1, 2))
+def _at_each(problem: Problem, probe: Any, name: str | None, *inputs: Any) -> Any:
+    def sweep(problem: Problem, columns: Any, operand: Tree) -> jax.Array:
+        return jax.lax.map(lambda row: probe(problem, name, operand, *row), columns)
 
-    given = problem, columns, operands
-    program = jax.make_jaxpr(sweep)(*given)
-    (found,) = jax.extend.core.jaxpr_as_fun(program)(*jax.tree.leaves(given))
-    return found, Facts.of(program)
+    jaxpr = jax.make_jaxpr(sweep)(problem, *inputs)
+    (found,) = jax.extend.core.jaxpr_as_fun(jaxpr)(*jax.tree.leaves((problem, inputs)))
+    return found, Program.of(jaxpr)
 
 
-def _sample_at(problem: Problem, x: Tree, shift: Any, count: Any, jiggle: Any) -> jax.Array:
-    key = wrap_key(jnp.full(2, count.astype(jnp.uint32)))
+def _function_at(
+    problem: Problem, metric: str | None, x: Tree, shift: Any, count: Any, jiggle: Any
+) -> jax.Array:
     x = _near(problem, x, shift, jiggle)
+    if metric is not None:
+        value = jnp.asarray(dict(problem.code.extras.metrics)[metric](x, *problem.args))
+        return _summary([value.real, value.imag] if jnp.iscomplexobj(value) else value)
+    key = wrap_key(jnp.full(2, count.astype(jnp.uint32)))
     value, grads, _ = problem.sample(_with_count(problem.oracle.init(x), count), x, key)
     return jnp.stack([_summary(value), _summary(grads)])
 
 
-class _MetricAt(NamedTuple):
-    name: str
-
-    def __call__(self, problem: Problem, x: Tree, shift: Any, _: Any, jiggle: Any) -> jax.Array:
-        metric = dict(problem.code.extras.metrics)[self.name]
-        value = jnp.asarray(metric(_near(problem, x, shift, jiggle), *problem.args))
-        return _summary([value.real, value.imag] if jnp.iscomplexobj(value) else value)
-
-
-def _episode(
-    problem: Problem, x: Tree, draw: Draw, size: Any, count: Any, jiggle: Any
-) -> jax.Array:
+def _episode(problem: Problem, _: None, at: Any, size: Any, count: Any, jiggle: Any) -> jax.Array:
     """A few updates from a fresh state, all at one point.
 
     The losses are made-up quadratics. The true gradient may be zero or noise, which Adam would
     scale up, and Newton-CG would amplify the rounding of an ill-conditioned true Hessian.
     """
-    optimizer, x = problem.optimizer, _near(problem, x, 1.0, jiggle)
+    optimizer, x, draw = problem.optimizer, _near(problem, at[0], 1.0, jiggle), at[1]
 
     def update(state: optax.OptState, factor: jax.Array) -> tuple[optax.OptState, Tree]:
         def value_fn(params: Tree, driver_request: Request | None = None) -> jax.Array:

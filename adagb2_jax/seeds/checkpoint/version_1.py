@@ -23,8 +23,7 @@ def changes_since(saved: Contents, ensemble: Ensemble, starts: iteration.Run) ->
         return ["bounds"]
     # Its line searches could leave the box, so only their start is as it is now.
     steps = slice(2 if find_states(starts.opt_state, LINE_SEARCHES) else None)
-    released = dataclasses.replace(ensemble.problem, as_released=True)
-    ensemble = dataclasses.replace(ensemble, problem=released)
+    ensemble = dataclasses.replace(ensemble, problem=ensemble.problem.replace(as_released=True))
     theirs, ours = saved.arrays["signature"][steps], ensemble.signature()[steps]
     if np.allclose(theirs, ours, rtol=1e-4, atol=0, equal_nan=True):
         return []
