@@ -18,7 +18,7 @@ from adagb2_jax.problem.definition import Problem
 from adagb2_jax.solving.monitor import Monitor
 from adagb2_jax.solving.result import Result
 from adagb2_jax.solving.termination import Limits
-from adagb2_jax.vectors import control
+from adagb2_jax.vectors import control, trees
 
 # What a search does next.
 STEP, VERIFY, END = range(3)
@@ -60,7 +60,12 @@ def in_one_program(problem: Problem, limits: Limits, key_data: Any, kind: type[S
 
     def one_round(state: Any) -> Any:
         state = control.while_loop(lambda at: search.phase(at) == STEP, search.step, state, anchor)
-        return control.once_if(search.phase(state) == VERIFY, search.verify, state, anchor)
+        is_due = search.phase(state) == VERIFY
+
+        def verified() -> Any:
+            return trees.select(is_due, search.verify(state), state)
+
+        return control.cond(control.in_any_lane(is_due), verified, lambda: state, anchor)
 
     def goes_on(state: Any) -> jax.Array:
         # A round leaves a finished lane of `vmap` as it is, so the loop need not protect it.

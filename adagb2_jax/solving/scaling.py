@@ -100,6 +100,11 @@ def typical(tree: Tree) -> jax.Array:
     return jnp.exp(trees.total(logarithms) / jnp.maximum(trees.total(counted), 1))
 
 
+def common(sizes: Tree) -> Tree:
+    """One scale for all variables."""
+    return trees.scale(typical(sizes), optax.tree.ones_like(sizes))
+
+
 class Balance(NamedTuple):
     """What the Hessian says of the scales.
 
@@ -120,9 +125,7 @@ class Balance(NamedTuple):
         return cls(scale, trees.working_zeros(scale), jnp.array(False), jnp.int32(0), jnp.int32(0))
 
 
-def equilibrate(
-    product: Product, scale: Tree, sizes: Tree, movable: Tree, spare: jax.Array
-) -> Balance:
+def equilibrate(product: Product, scale: Tree, sizes: Tree, movable: Tree, spare: Any) -> Balance:
     """Equilibrates the Hessian, from `scale` on: each round estimates the rows and divides by them.
 
     This is Ruiz's iteration, with products by irregular vectors in place of the rows themselves.

@@ -108,11 +108,10 @@ class DenseSearch:
         )
         first_loss = jnp.where(last.num_evaluations == 0, loss, last.now.first_loss)
         now = Iterate(at, matrix, criticality, opt_state.step, scale, unit, first_loss)
-        progress, is_stuck, has_converged = progress.after(now, is_kept, updates, given, limits)
+        progress, is_stuck, has_converged = progress.after(now, updates, given, limits)
 
         # The scales are fixed for one run of ADAGB2. Once they are far off, another run begins.
         is_outgrown = jnp.any(jnp.abs(at.params) > _extent(x) ** 0.25)
-        is_outgrown |= is_kept & (slope > 0) & (slope * _extent(x) < unit)
         num_steps = last.num_steps + (is_kept & ~restarts).astype(jnp.int32)
         num_evaluations = last.num_evaluations + 1 + x.size
         status = _first_of(
@@ -150,20 +149,18 @@ class DenseSearch:
         found = verify(at, limits, scaling.or_else(at.sizes, 1), spare, is_due, is_short)
         is_stuck &= limits.is_absolute | ~(found.is_below_rounding | (found.shortfall <= 1))
 
-        has_fallen, lower, spent = found.has_fallen, found.lower, found.evaluations
+        has_fallen, spent = found.has_fallen, found.evaluations
         if problem.is_curvature_exact:
-            has_kink = is_stuck & ~found.is_below_rounding & ~has_fallen
-            lowest, goes_on, cost = nonsmooth.descend(at, jnp.where(has_kink, spare - spent, 0))
-            has_fallen, spent = has_fallen | goes_on, spent + cost
-            lower = trees.select(has_kink, lowest, lower)
+            has_kink = is_stuck & ~has_fallen & ~found.is_below_rounding
+            lowest, cost = nonsmooth.descend(at, jnp.where(has_kink, spare - spent, 0))
             scaled = Trial(lowest.params / now.scale, lowest.loss, lowest.gradient * now.scale)
             criticality = problem.box.criticality(lowest.params, lowest.gradient)
-            now = trees.select(has_kink, now._replace(at=scaled, criticality=criticality), now)
+            now, spent = now._replace(at=scaled, criticality=criticality), spent + cost
 
         resumes = has_fallen & (state.num_steps < limits.max_steps)
         return state._replace(
             now=now,
-            trial_point=lower.params,
+            trial_point=found.lower.params,
             restarts=resumes,
             num_steps=state.num_steps + resumes.astype(jnp.int32),
             num_evaluations=state.num_evaluations + spent,

@@ -1,4 +1,4 @@
-"""The face of the box that a solution lies on, and the Hessian's inverse within it."""
+"""Which bounds hold a solution, and the Hessian's inverse in the variables that they leave free."""
 
 import dataclasses
 from collections.abc import Callable
@@ -6,110 +6,124 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from adagb2_jax.box import Box
 from adagb2_jax.curvature._autodiff import as_operator
-from adagb2_jax.solving import scaling, termination
-from adagb2_jax.solving.derivatives.system import Linear, System
+from adagb2_jax.solving import scaling
+from adagb2_jax.solving.conjugate_gradients import minimize_quadratic
+from adagb2_jax.solving.termination import relative_length
 from adagb2_jax.vectors import trees
 from adagb2_jax.vectors.scatter import scatter
 from adagb2_jax.vectors.trees import Tree
 
-# The share of itself by which a derivative may be in doubt.
-_MOST_DOUBT = 0.1
-_ULPS = 8
+_PRODUCTS_A_VARIABLE, _MOST_PRODUCTS = 20, 100_000
 
-# x -> the value, the gradient, and products with the Hessian.
-Expansion = Callable[[Tree], tuple[jax.Array, Tree, Linear]]
+Linear = Callable[[Tree], Tree]
 
 
 @dataclasses.dataclass(frozen=True)
-class Face:
-    """Which entries the bounds hold.
+class ActiveSet:
+    """The entries that the bounds hold.
 
     Attributes:
         is_regular: whether no bound is degenerate, and the Hessian on the free entries is clearly
             positive definite.
         invert: applies that Hessian's inverse, and gives NaN if it fails.
-        inward: a hair's step off each bound at which the slope is infinite, as that of sqrt at 0.
+        inward: a tiny step off each bound at which the slope is infinite, as that of sqrt is at 0.
             Reverse mode would multiply that slope by 0.
     """
 
     on_lower: Tree
     on_upper: Tree
-    is_free: Tree
+    is_held: Tree
     is_regular: jax.Array
     invert: Linear
     inward: Tree
 
     @classmethod
-    def at(cls, expand: Expansion, x: Tree, start: Tree, box: Box) -> "Face":
+    def at(cls, expand: Callable[[Tree], Any], x: Tree, start: Tree, box: Box) -> "ActiveSet":
+        """`expand(x)` returns the loss, its gradient, and products with its Hessian."""
         _, gradient, linear = expand(x)
-        gradient, zeros = trees.widen(gradient), trees.working_zeros(x)
-        greatest = jax.tree.map(jnp.maximum, *map(scaling.magnitudes, (x, box.project(start))))
+        gradient, product = trees.widen(gradient), as_operator(linear, x).product_at_bounds
+        greatest = jax.tree.map(jnp.maximum, *scaling.magnitudes((x, start)))
         sizes = scaling.sizes(box, x, greatest, jax.tree.map(lambda _: None, x))
-        is_movable = jax.tree.map(lambda width: width > 0, scaling.widths(box, x))
-        product = _product(linear, x)
-        system = System.of(product, sizes, is_movable)
+        down, up = scaling.magnitudes(scaling.room(box, x))
+        is_movable = jax.tree.map(lambda down, up: down + up > 0, down, up)
+        balance = scaling.equilibrate(
+            lambda v, _: product(v), scaling.common(sizes), sizes, is_movable, _MOST_PRODUCTS
+        )
 
         # A bound holds an entry that its own Newton step would take to it.
         def holds(room: jax.Array, push: jax.Array, k: jax.Array) -> jax.Array:
             return (push >= 0) & ((room == 0) | (room * k * k < push))
 
-        down, up = (scaling.magnitudes(trees.add(zeros, side)) for side in box.room(x))
-        on_lower = jax.tree.map(holds, down, gradient, system.stiffness)
-        on_upper = jax.tree.map(holds, up, trees.scale(-1, gradient), system.stiffness)
-        on_upper = jax.tree.map(lambda low, high: high & ~low, on_lower, on_upper)
-        is_free = jax.tree.map(lambda low, high: ~low & ~high, on_lower, on_upper)
-        invert, unit = system.inverse_on(is_free), on_free(is_free, system.unit)
+        on_lower = jax.tree.map(holds, down, gradient, balance.stiffness)
+        on_upper = jax.tree.map(holds, up, trees.scale(-1, gradient), balance.stiffness)
+        is_held = jax.tree.map(jnp.logical_or, on_lower, on_upper)
+        level = scaling.typical(trees.multiply(balance.stiffness, balance.scale))
+        unit = trees.zero_where(is_held, trees.scale(1 / level, balance.scale))
 
-        # Where rounding decides whether a bound holds, the two sides have different derivatives.
-        blur = _ULPS * trees.resolution(x)
-        jitter = product(trees.scale(blur, trees.multiply(trees.widen(x), scatter(x, 1))))
+        def scaled(vector: Tree) -> Tree:
+            return trees.zero_where(is_held, trees.multiply(unit, vector))
 
-        def is_degenerate(a: Any, b: Any, g: Any, k: Any, jitter: Any, movable: Any) -> jax.Array:
-            room, push = jnp.minimum(a, b), jnp.where(a < b, g, -g)
-            is_tied = jnp.abs(room * k * k - push) <= jnp.abs(jitter) + blur * jnp.abs(push)
-            return movable & is_tied & jnp.isfinite(room + k + g + jitter)
+        def invert(vector: Tree) -> Tree:
+            return scaled(_solve(lambda v: scaled(product(scaled(v))[0]), scaled(vector)))
 
-        rows = down, up, gradient, system.stiffness, jitter, is_movable
-        is_strict = ~trees.some(jax.tree.map(is_degenerate, *rows))
+        # At a regular solution, either the gap to a bound or the push against it dominates.
+        # Where neither is, or rounding decides, the two sides have different derivatives.
+        blur = 8 * trees.resolution(x)
+        jitter = product(trees.scale(blur, trees.multiply(trees.widen(x), scatter(x, 1))))[0]
 
-        # A Hessian that is singular at the exact solution is not quite so at x. But its inverse
-        # then no longer fits after the Newton step that remains.
-        probe = jax.tree.map(lambda p, u: jnp.where(u > 0, p / u, 0), scatter(x, 0), unit)
-        answer = invert(probe)
-        further = box.move(x, trees.scale(-1, invert(on_free(is_free, gradient))))
-        again = invert(on_free(is_free, _product(expand(further)[2], x)(answer)))
-        doubt = termination.relative_length(trees.add_scaled(again, -1, answer), unit)
-        is_definite = doubt <= _MOST_DOUBT * termination.relative_length(answer, unit)
+        def is_degenerate(a: Any, b: Any, g: Any, k: Any, jitter: Any) -> jax.Array:
+            gap, push = jnp.minimum(a, b) * k * k, jnp.where(a < b, g, -g)
+            is_tied = jnp.abs(gap - push) <= jnp.abs(jitter) + 0.9 * jnp.maximum(gap, push)
+            return (a + b > 0) & is_tied & jnp.isfinite(gap + g + jitter)
+
+        degenerate = jax.tree.map(is_degenerate, down, up, gradient, balance.stiffness, jitter)
+
+        # A Hessian that is singular at the exact solution is not quite so at x. But then its
+        # inverse is off by more than a tenth after the Newton step that remains.
+        answer = invert(jax.tree.map(jnp.divide, scatter(x, 0), unit))
+        further = expand(box.move(x, trees.scale(-1, invert(gradient))))[2]
+        again = invert(as_operator(further, x).product_at_bounds(answer)[0])
+        doubt = relative_length(trees.add_scaled(again, -1, answer), unit)
+        is_regular = ~trees.some(degenerate) & (10 * doubt <= relative_length(answer, unit))
 
         def way_in(x: Any, g: Any, size: Any) -> jax.Array:
             distance = blur * jnp.maximum(jnp.abs(x), blur * size)
             return jnp.where(jnp.isinf(g), jnp.sign(g) * distance, 0)
 
         inward = jax.tree.map(way_in, trees.widen(x), gradient, scaling.or_else(sizes, 1))
-        return cls(on_lower, on_upper, is_free, is_strict & is_definite, invert, inward)
+        return cls(on_lower, on_upper, is_held, is_regular, invert, inward)
 
     def solve(self, linear: Linear, x: Tree, vector: Tree) -> Tree:
         """H^-1 `vector` on the free entries. Its derivatives are those of `linear`'s H."""
 
         def matvec(v: Tree) -> Tree:
-            image = trees.widen(linear(trees.cast_like(on_free(self.is_free, v), x)))
-            return jax.tree.map(jnp.where, self.is_free, image, v)
+            image = trees.widen(linear(trees.cast_like(trees.zero_where(self.is_held, v), x)))
+            return jax.tree.map(jnp.where, self.is_held, v, image)
 
         def solve(_: Any, b: Tree) -> Tree:
             # The caller marks an irregular solution, and only where its derivative is used.
-            b_free = trees.select(self.is_regular, on_free(self.is_free, b), trees.working_zeros(b))
-            found = trees.select(self.is_regular, self.invert(b_free), b_free)
-            return jax.tree.map(jnp.where, self.is_free, found, b)
+            zeros = trees.working_zeros(b)
+            found = self.invert(trees.select(self.is_regular, b, zeros))
+            found = trees.select(self.is_regular, found, zeros)
+            return jax.tree.map(jnp.where, self.is_held, b, found)
 
         return jax.lax.custom_linear_solve(matvec, vector, solve, symmetric=True)
 
 
-def on_free(is_free: Tree, vector: Tree) -> Tree:
-    return jax.tree.map(lambda free, v: jnp.where(free, v, 0), is_free, vector)
-
-
-def _product(linear: Linear, x: Tree) -> Linear:
-    return lambda vector: as_operator(linear, x).product_at_bounds(vector)[0]
+def _solve(product: Linear, vector: Tree) -> Tree:
+    """A^-1 `vector` by CG, or NaN if that does not converge."""
+    eps, length = trees.resolution(vector), scaling.or_else(trees.wide_norm(vector), 1)
+    most = min(_PRODUCTS_A_VARIABLE * optax.tree.size(vector), _MOST_PRODUCTS)
+    gradient = trees.scale(-1 / length, vector)
+    step, image, _ = minimize_quadratic(
+        lambda v: (product(v), 0),
+        gradient,
+        tuple(optax.tree.full_like(vector, end) for end in (-jnp.inf, jnp.inf)),
+        lambda residual, work: (residual > eps**0.75) & (work.products < most),
+    )
+    is_solved = trees.norm(trees.add(image, gradient)) <= eps**0.5
+    return trees.scale(jnp.where(is_solved, length, jnp.nan), step)

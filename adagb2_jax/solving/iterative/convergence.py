@@ -60,12 +60,10 @@ class Progress(NamedTuple):
     def after_stall(self) -> "Progress":
         return self._replace(idle_steps=0 * self.idle_steps, stalls=self.stalls + 1)
 
-    def is_stuck(self, problem: Problem, run: Run, limits: termination.Limits) -> jax.Array:
-        if problem.has_default_optimizer:
-            is_idle = self.idle_steps >= _DEFAULT_PATIENCE << self.stalls
-        else:
-            patience = jnp.maximum(_USERS_PATIENCE, run.num_steps // 4)
-            is_idle = (self.idle_steps >= patience) & ~limits.is_absolute
+    def is_stuck(self, problem: Problem, limits: termination.Limits) -> jax.Array:
+        is_idle = self.idle_steps >= _DEFAULT_PATIENCE << self.stalls
+        if not problem.has_default_optimizer:
+            is_idle = (self.idle_steps >= _USERS_PATIENCE) & ~limits.is_absolute
         return is_idle | (self.still_steps >= _STILL_STEPS)
 
     def is_hopeless(self, problem: Problem) -> jax.Array:

@@ -56,12 +56,8 @@ class Rescaled:
 
         scale = scaling.prefer_given(self.problem.scale, scale)
         scale = jax.tree.map(exact, scale, params)
-        slopes = jax.tree.map(
-            lambda g, s, d: jnp.where(jnp.isfinite(g) & (d != 0), g * s, 0),
-            trees.widen(grads),
-            scale,
-            self.problem.box.clip_step(params, trees.scale(-1, trees.widen(grads))),
-        )
+        slopes = trees.multiply(trees.widen(grads), scale)
+        slopes = trees.zero_where(jax.tree.map(jnp.isinf, slopes), slopes)
         unit = scaling.power_of_two(trees.largest(slopes))
         model = self._model(lambda y: y, unit)
         return RescaledState(

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 
 from adagb2_jax.contract import Goal
 from adagb2_jax.oracles.protocol import wrap_key
@@ -79,7 +78,7 @@ class IterativeSearch:
         is_due = (state.run.num_steps >= state.stage_end) | ~self._can_step(state)
         if self.problem.is_deterministic:
             is_due |= state.run.criticality <= state.target
-            is_due |= state.progress.is_stuck(self.problem, state.run, self.limits)
+            is_due |= state.progress.is_stuck(self.problem, self.limits)
         return jnp.where(state.is_over, END, jnp.where(is_due, VERIFY, STEP))
 
     def step(self, state: State) -> State:
@@ -100,8 +99,7 @@ class IterativeSearch:
         is_first, is_stage_end = state.stage_end == 0, run.num_steps >= state.stage_end
         if problem.is_deterministic:
             grads, is_critical = trees.widen(run.grads), run.criticality <= limits.tol
-            # A run that is critical and out of steps gets the benefit of the loss's rounding.
-            is_stuck = state.progress.is_stuck(problem, run, limits) | (is_critical & ~can_step)
+            is_stuck = state.progress.is_stuck(problem, limits)
             may_stop = (run.criticality <= state.target) | is_stuck
             rescales = is_stage_end | is_stuck
         else:
@@ -135,11 +133,10 @@ class IterativeSearch:
             fresh = Rescaled(problem).restart(run.x, run.grads, found.balance.scale)
             run = run._replace(opt_state=trees.select(restarts, fresh, run.opt_state))
 
-        # The criticality must fall as far as the step that remains has yet to.
-        cut = jnp.clip(jnp.nan_to_num(0.5 / found.shortfall), 1e-3, 0.3)
-        target = jnp.where(run.criticality > 0, cut * run.criticality, -1)
+        # If the point was critical but not settled, the criticality must fall tenfold again.
+        target = jnp.where(run.criticality > 0, run.criticality / 10, -1)
         target = jnp.where(may_stop & is_critical, target, state.target)
-        stage = jnp.maximum(run.num_steps // (1 if problem.is_deterministic else 4), _FIRST_STAGE)
+        stage = jnp.maximum(run.num_steps // 2, _FIRST_STAGE)
         stage_end = run.num_steps + jnp.minimum(stage, limits.max_steps - run.num_steps)
         state = state._replace(
             run=run,
@@ -178,8 +175,7 @@ class IterativeSearch:
         scale = scaling.or_else(at.sizes, 1)
         if problem.has_default_optimizer:
             # One scale for all is the first guess, since a random start says nothing of each.
-            common = trees.scale(scaling.typical(at.sizes), optax.tree.ones_like(scale))
-            scale = trees.select(is_first, common, run.opt_state.scale)
+            scale = trees.select(is_first, scaling.common(at.sizes), run.opt_state.scale)
 
         spare = self.limits.max_evaluations - run.num_evaluations - 1
         # A small budget is better spent on steps than on scales.

@@ -23,14 +23,12 @@ class Analysis(NamedTuple):
     Attributes:
         newton_step: within the box.
         decrease: what the model promises for that step.
-        diagonal_decrease: what its diagonal alone promises. A singular Hessian cannot inflate it.
         way_down: a feasible direction s of least curvature, as far as CG has found one.
         curvature: s'Hs.
     """
 
     newton_step: Tree
     decrease: jax.Array
-    diagonal_decrease: jax.Array
     way_down: Tree
     curvature: jax.Array
     evaluations: jax.Array
@@ -102,17 +100,13 @@ def analyse(
     )
     way, bent = trees.select(trees.dot(*ways[0]) < 0, *ways)
 
-    def by_diagonal(begun: Tree, residual: Tree) -> tuple[Tree, jax.Array]:
-        step = jax.tree.map(jnp.clip, trees.add_scaled(begun, -1, residual), *limits)
-        return step, -trees.dot(trees.add_scaled(step, -1, begun), residual) / 2
-
-    # Whatever CG has left of the step is estimated from the diagonal.
-    whole_step, further = by_diagonal(step, trees.add(gradient, image))
-    so_far = -trees.dot(step, trees.add_scaled(gradient, 0.5, image))
+    # Whatever CG has left of the step is estimated from the diagonal, which is about 1.
+    residual = trees.add(gradient, image)
+    whole_step = jax.tree.map(jnp.clip, trees.add_scaled(step, -1, residual), *limits)
+    twice_fall = -trees.dot(step, gradient) - trees.dot(whole_step, residual)
     return Analysis(
         newton_step=trees.multiply(unit, trees.scale(length, whole_step)),
-        decrease=(so_far + further) * length * length,
-        diagonal_decrease=by_diagonal(nothing, gradient)[1] * length * length,
+        decrease=twice_fall / 2 * length * length,
         way_down=trees.multiply(unit, way),
         curvature=trees.dot(way, bent),
         evaluations=spent,

@@ -16,8 +16,6 @@ from adagb2_jax.vectors.scatter import scatter
 from adagb2_jax.vectors.trees import Tree
 
 _NOISE_ULPS, _NOISE_PROBES, _FLAT_PROBES, _MOST_PROBES = 64, 6, 10, 48
-# At a kink the loss falls a little along Newton's step, but by far less than its gradient promises.
-_LEAST_SHARE_OF_PROMISE = 1e-3
 
 
 class Verdict(NamedTuple):
@@ -79,34 +77,39 @@ def verify(
         rows = by_slope, by_curvature, movable
         return jax.tree.map(lambda a, b, m: m & (a + b <= level.astype(a.dtype)), *rows)
 
-    def is_loose(a: jax.Array, b: jax.Array, flat: jax.Array, down: Tree, up: Tree) -> jax.Array:
-        return ~flat & (((down != 0) & (up != 0)) | (a <= tolerance * b))
-
     # A flat variable does not matter at all. A faint one may be at an inflection.
     flat = matters_less_than(rounding)
     faint = matters_less_than(jnp.maximum(rounding, tolerance**0.5 * fall))
-    loose = jax.tree.map(is_loose, by_slope, by_curvature, flat, *at.room)
+    # A variable on a bound is loose if its slope is too slight to hold it there.
+    slight = jax.tree.map(lambda a, b: a <= tolerance * b, by_slope, by_curvature)
+    loose = jax.tree.map(lambda s, down, up: s | ((down != 0) & (up != 0)), slight, *at.room)
     budget = jnp.where(may_stop, budget, 0)
     wants_step = is_stuck | ~limits.is_absolute
     model = quadratic.analyse(at, product, stiffness, loose, wants_step, budget - spent)
     spent += model.evaluations
 
-    least = jnp.maximum(rounding, _LEAST_SHARE_OF_PROMISE * model.diagonal_decrease)
-    stretch = _stretch(at, model)
+    # The way down is stretched until it would halve the loss, or else to the variables' sizes.
+    stretch = jnp.sqrt(jnp.abs(at.value) / -model.curvature)
+    stretch = jnp.where(
+        stretch > 0, stretch, 1 / termination.relative_length(model.way_down, sizes)
+    )
+    stretch = jnp.where(model.curvature < 0, stretch, 0)
     bend = -stretch * (stretch * model.curvature) / 2
     home, far = _ways_out(at, faint, flat, stiffness, rounding)
     jitter = trees.scale(_NOISE_ULPS * trees.resolution(at.x), trees.multiply(x, scatter(x, 0)))
-    wants_noise = (is_stuck | (bend > least) | trees.some(faint)) & at.problem.is_deterministic
+    wants_noise = (is_stuck | (bend > rounding) | trees.some(faint)) & at.problem.is_deterministic
     lines = [
         Line(jitter, jnp.where(wants_noise, _NOISE_PROBES, 0), measures_noise=True),
-        Line(trees.scale(stretch, model.way_down), _probes_to_resolve(jnp.sqrt(bend / least))),
+        Line(trees.scale(stretch, model.way_down), _probes(jnp.sqrt(bend / rounding))),
         Line(home, jnp.where(trees.some(faint), _FLAT_PROBES, 0)),
         Line(far, jnp.where(trees.largest(far) > 0, 2, 0)),
-        Line(model.newton_step, _probes_to_resolve(jnp.where(is_stuck, model.decrease / least, 0))),
+        Line(model.newton_step, _probes(jnp.where(is_stuck, model.decrease / rounding, 0))),
     ]
     # With a tolerance, a slope below it is no reason to go on.
     slope = jnp.where(limits.is_absolute, limits.tol, 0)
-    found, ends = probes.probe(at, lines, lambda s: least + slope * trees.norm(s), budget - spent)
+    found, ends = probes.probe(
+        at, lines, lambda s: rounding + slope * trees.norm(s), budget - spent
+    )
     spent, blur = spent + found.evaluations, rounding + found.noise
 
     # A step that is short beside a variable with a large offset may still be most of the way.
@@ -116,7 +119,7 @@ def verify(
     return Verdict(
         balance=balance,
         shortfall=jnp.maximum(by_step, jnp.where(model.decrease > 0, by_decrease, 0)),
-        is_below_rounding=~found.has_fallen & (model.diagonal_decrease < blur),
+        is_below_rounding=~found.has_fallen & (model.decrease < blur),
         is_plateau=_is_plateau(at, flat, movable, far, *ends[2:4]),
         has_fallen=found.has_fallen,
         lower=found.last,
@@ -126,19 +129,10 @@ def verify(
     )
 
 
-def _probes_to_resolve(ratio: jax.Array) -> jax.Array:
+def _probes(ratio: jax.Array) -> jax.Array:
     """As many as it takes to shorten a line by `ratio`: two for each factor of 4."""
     count = jnp.minimum(2 * jnp.ceil(jnp.log2(ratio) / 2), _MOST_PROBES)
     return jnp.where(ratio > 1, count, 0)
-
-
-def _stretch(at: Candidate, model: quadratic.Analysis) -> jax.Array:
-    """It takes the way down to the variables' sizes or, from a start of 0, to halving the loss."""
-    known = jax.tree.map(lambda v, size: jnp.where(size > 0, v, 0), model.way_down, at.sizes)
-    by_sizes = 1 / termination.relative_length(known, at.sizes)
-    by_loss = jnp.sqrt(jnp.abs(at.value) / -model.curvature)
-    stretch = jnp.where(by_loss > 0, by_loss, 1 / trees.largest(model.way_down))
-    return jnp.where(model.curvature < 0, jnp.where(by_sizes < jnp.inf, by_sizes, stretch), 0)
 
 
 def _ways_out(

@@ -19,8 +19,6 @@ _MEMORY_OF_SIZE = 0.1
 # A step closes at most nine tenths of the gap to a bound, until the gap is small beside the
 # variable. An amplitude or a rate that is thrown onto 0 hides the other variables from the loss.
 _LARGEST_APPROACH, _SMALL_GAP = 0.9, 0.02
-# The Cauchy step stands in for one that gives less than this share of its decrease.
-_POOR_SHARE = 0.01
 _FELT_ULPS = 1000
 
 
@@ -122,14 +120,13 @@ class DenseTrustRegion:
         safe = fraction * problem.cauchy_step
         safe_value = problem.value(safe, fraction * problem.cauchy_product)
         is_admissible = value <= self.decrease_fraction * problem.cauchy_value
-        is_better = is_admissible & (value <= _POOR_SHARE * safe_value)
-        step = jnp.where(is_better, step, safe)
+        step = jnp.where(is_admissible, step, safe)
         state = DenseState(
             radius=state.radius,
             greatest=greatest,
             steepest=steepest,
             last_length=trees.norm(step / lengths),
-            last_prediction=-jnp.where(is_better, value, safe_value),
+            last_prediction=-jnp.where(is_admissible, value, safe_value),
             newton=newton._replace(step=newton.step * lengths),
         )
         return step, state, work
