@@ -5,8 +5,8 @@ from adagb2_jax.autotune import autotune
 from adagb2_jax.box import by_path, criticality, project
 from adagb2_jax.fitting.least_squares import Fit, least_squares
 from adagb2_jax.optimizer import Adagb2State, adagb2
-from adagb2_jax.problem.status import Status
-from adagb2_jax.scipy_bridge import scipy_method
+from adagb2_jax.problem import Status
+from adagb2_jax.scipy_bridge.method import scipy_method
 from adagb2_jax.seeds.monte_carlo import Runs, monte_carlo
 from adagb2_jax.solving.minimize import minimize
 from adagb2_jax.solving.result import Result

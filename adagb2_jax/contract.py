@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
 
-from adagb2_jax.vectors.trees import Tree
+from adagb2_jax.vectors import Tree
 
 # The keyword of `update` that holds a `Request`.
 REQUEST = "driver_request"

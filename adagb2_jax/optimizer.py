@@ -18,11 +18,10 @@ from adagb2_jax.settings import check_number, check_part, check_schedule, schedu
 from adagb2_jax.steps.cauchy import cauchy
 from adagb2_jax.steps.protocol import Rule
 from adagb2_jax.steps.subproblem import Subproblem
-from adagb2_jax.vectors import control, trees
+from adagb2_jax.vectors import Tree, control, trees
 from adagb2_jax.vectors.checks import check_real_floats, check_same_shapes
 from adagb2_jax.vectors.entries import at_least, divide
 from adagb2_jax.vectors.packing import Packing
-from adagb2_jax.vectors.trees import Tree
 
 _SMALL_TREE = 2**15
 

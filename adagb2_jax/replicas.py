@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from adagb2_jax.vectors.trees import Tree
+from adagb2_jax.vectors import Tree
 
 
 @dataclasses.dataclass(frozen=True)

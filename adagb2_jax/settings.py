@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from adagb2_jax.vectors.checks import is_concrete
+from adagb2_jax.vectors import is_concrete
 
 
 def scheduled(setting: Any, count: jax.Array) -> Any:

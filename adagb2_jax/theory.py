@@ -22,7 +22,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from adagb2_jax.settings import check_count, check_number
-from adagb2_jax.vectors.checks import is_concrete
+from adagb2_jax.vectors import is_concrete
 
 __all__ = [
     "coherent_bound",

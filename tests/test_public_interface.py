@@ -3,6 +3,7 @@
 import ast
 import dataclasses
 import enum
+import graphlib
 import inspect
 import pathlib
 
@@ -65,28 +66,42 @@ def test_the_reference_names_everything_that_is_exported():
         assert [name for name in module.__all__ if name not in reference] == []
 
 
-def test_imports_point_one_way():
-    layers = ["vectors", "settings", "box", "contract", "replicas", "point", "curvature", "steps"]
-    layers += [
-        "optimizer",
-        "autotune",
-        "steer",
-        "oracles",
-        "problem",
-        "seeds",
-        "solving",
-        "fitting",
-        "scipy_bridge",
-        "theory",
-        "former_modules",
-    ]
+# Each may import those before it.
+LAYERS = """vectors settings box contract replicas point curvature steps optimizer autotune steer
+oracles problem seeds solving fitting scipy_bridge theory former_modules""".split()  # noqa: SIM905
+
+
+@pytest.fixture(scope="module")
+def imports():
+    """For each module of the package, the modules that it names in any import statement."""
     root = pathlib.Path(ab.__file__).parent
-    for file in set(root.rglob("*.py")) - {root / "__init__.py"}:
-        own = file.relative_to(root).parts[0].removesuffix(".py")
-        allowed = layers[: layers.index(own) + 1]
-        for node in ast.walk(ast.parse(file.read_text())):
-            if isinstance(node, ast.ImportFrom):
-                for alias in node.names:
-                    package, part, *_ = f"{node.module}.{alias.name}".split(".")
-                    assert package != "experiments", file
-                    assert package != "adagb2_jax" or part in allowed, file
+    files = {
+        ".".join(file.relative_to(root.parent).with_suffix("").parts).removesuffix(
+            ".__init__"
+        ): file
+        for file in root.rglob("*.py")
+    }
+
+    def named(node):
+        for alias in node.names:
+            module = getattr(node, "module", alias.name)
+            yield f"{module}.{alias.name}" if f"{module}.{alias.name}" in files else module
+
+    def of(file):
+        nodes = ast.walk(ast.parse(file.read_text()))
+        return {m for n in nodes if isinstance(n, ast.Import | ast.ImportFrom) for m in named(n)}
+
+    return {module: of(file) for module, file in files.items() if module != "adagb2_jax"}
+
+
+def test_imports_point_one_way(imports):
+    for module, imported in imports.items():
+        own = module.split(".")[1]
+        allowed = set(LAYERS[: LAYERS.index(own) + 1]) - ({"seeds"} - {own})
+        for package, part, *_ in (f"{name}.".split(".") for name in imported):
+            assert package != "experiments", module
+            assert package != "adagb2_jax" or part in allowed, module
+
+
+def test_no_modules_import_each_other_in_a_circle(imports):
+    assert "adagb2_jax.solving.rounds" in graphlib.TopologicalSorter(imports).static_order()

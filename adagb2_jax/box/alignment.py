@@ -10,8 +10,8 @@ import jax
 import numpy as np
 import optax
 
+from adagb2_jax.vectors import Tree
 from adagb2_jax.vectors.checks import leaf_name
-from adagb2_jax.vectors.trees import Tree
 
 _Path = tuple[Any, ...]
 

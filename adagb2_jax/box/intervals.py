@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from adagb2_jax.box import rounding
-from adagb2_jax.vectors import trees
-from adagb2_jax.vectors.checks import is_concrete
+from adagb2_jax.vectors import is_concrete, trees
 
 # NumPy handles a bound of up to this size: outside jit, each JAX operation is compiled anew.
 LARGEST_ON_HOST = 2**14

@@ -11,10 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from adagb2_jax.box import alignment, intervals, rounding
-from adagb2_jax.vectors import entries, trees
+from adagb2_jax.vectors import Tree, entries, trees
 from adagb2_jax.vectors.checks import check_real_floats, check_same_shapes, leaf_name
 from adagb2_jax.vectors.packing import Packing
-from adagb2_jax.vectors.trees import Tree
 
 _NO_LOWER, _NO_UPPER = -jnp.inf, jnp.inf
 

@@ -9,8 +9,7 @@ import jax.extend.core
 import jax.numpy as jnp
 
 from adagb2_jax.curvature.protocol import Operator, ProductWithGradient
-from adagb2_jax.vectors import control, trees
-from adagb2_jax.vectors.trees import Tree
+from adagb2_jax.vectors import Tree, control, trees
 
 # What JAX and other libraries raise when a derivative is asked of something that has none.
 REFUSALS = (TypeError, ValueError, NotImplementedError, RuntimeError)

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from adagb2_jax.vectors import control, stacks, trees
-from adagb2_jax.vectors.trees import Tree
+from adagb2_jax.vectors import Tree, control, stacks, trees
 
 
 class Bfgs(NamedTuple):

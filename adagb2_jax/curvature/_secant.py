@@ -15,8 +15,7 @@ import jax.numpy as jnp
 from adagb2_jax.curvature.one_loss import OfTheLoss
 from adagb2_jax.curvature.protocol import Packable
 from adagb2_jax.point import Point
-from adagb2_jax.vectors import trees
-from adagb2_jax.vectors.trees import Tree
+from adagb2_jax.vectors import Tree, trees
 
 _NOISE_MEMORY = 0.9
 _NOISE_LIMIT = 0.25

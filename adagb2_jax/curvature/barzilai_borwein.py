@@ -10,8 +10,7 @@ from adagb2_jax.curvature import _secant
 from adagb2_jax.curvature.protocol import Model, Operator
 from adagb2_jax.point import Point
 from adagb2_jax.settings import check_number
-from adagb2_jax.vectors import trees
-from adagb2_jax.vectors.trees import Tree
+from adagb2_jax.vectors import Tree, trees
 
 
 class BarzilaiBorweinState(NamedTuple):

@@ -13,8 +13,7 @@ from adagb2_jax.contract import Trial
 from adagb2_jax.curvature._bfgs import Bfgs
 from adagb2_jax.curvature.protocol import Operator
 from adagb2_jax.point import Point
-from adagb2_jax.vectors import stacks, trees
-from adagb2_jax.vectors.trees import Tree
+from adagb2_jax.vectors import Tree, stacks, trees
 
 # Powell's: one pair may lower the curvature along its step to this share, and no further.
 _LEAST_SHARE = 0.2

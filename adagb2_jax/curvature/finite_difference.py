@@ -10,8 +10,7 @@ from adagb2_jax.curvature.one_loss import OfTheLoss
 from adagb2_jax.curvature.protocol import Count, Model, Operator, Packable, Stateless
 from adagb2_jax.point import Point
 from adagb2_jax.settings import check_number
-from adagb2_jax.vectors import control, trees
-from adagb2_jax.vectors.trees import Tree
+from adagb2_jax.vectors import Tree, control, trees
 
 
 def finite_difference(*, relative_step: float | None = None) -> Model:

@@ -11,8 +11,7 @@ from adagb2_jax.curvature.one_loss import OfTheLoss
 from adagb2_jax.curvature.protocol import Model, Operator, Stateless
 from adagb2_jax.point import Point, check_scalar_loss
 from adagb2_jax.settings import check_callable
-from adagb2_jax.vectors import trees
-from adagb2_jax.vectors.trees import Tree
+from adagb2_jax.vectors import Tree, trees
 
 
 def gauss_newton(model_fn: Callable[..., Any], loss_fn: Callable[..., jax.Array]) -> Model:

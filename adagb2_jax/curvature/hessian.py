@@ -10,7 +10,7 @@ from adagb2_jax.curvature import _autodiff
 from adagb2_jax.curvature.one_loss import OfTheLoss
 from adagb2_jax.curvature.protocol import Model, Operator, Stateless
 from adagb2_jax.point import Point
-from adagb2_jax.vectors.trees import Tree
+from adagb2_jax.vectors import Tree
 
 # A smaller matrix stays in the cache, where transposing it is cheap.
 _WIDE_MATRIX = 2**18

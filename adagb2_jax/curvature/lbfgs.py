@@ -8,8 +8,7 @@ from adagb2_jax.curvature._bfgs import Bfgs
 from adagb2_jax.curvature.protocol import Model, Operator
 from adagb2_jax.point import Point
 from adagb2_jax.settings import check_count, check_number
-from adagb2_jax.vectors import stacks, trees
-from adagb2_jax.vectors.trees import Tree
+from adagb2_jax.vectors import Tree, stacks, trees
 
 
 class LbfgsState(NamedTuple):

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 from adagb2_jax.curvature._autodiff import REFUSALS
 from adagb2_jax.curvature.protocol import Count, Model, Operator, ProductWithGradient, at_bounds
 from adagb2_jax.point import Point
-from adagb2_jax.vectors import trees
-from adagb2_jax.vectors.trees import Tree
+from adagb2_jax.vectors import Tree, trees
 
 
 class OfTheLoss:

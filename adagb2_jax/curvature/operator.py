@@ -8,8 +8,8 @@ from adagb2_jax.curvature.one_loss import OfTheLoss
 from adagb2_jax.curvature.protocol import Model, Operator, Stateless
 from adagb2_jax.point import Point
 from adagb2_jax.settings import check_callable
+from adagb2_jax.vectors import Tree
 from adagb2_jax.vectors.checks import check_same_shapes
-from adagb2_jax.vectors.trees import Tree
 
 
 def operator(product_fn: Callable[..., Tree]) -> Model:

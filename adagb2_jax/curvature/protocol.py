@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from adagb2_jax.point import Point
-from adagb2_jax.vectors.trees import Tree
+from adagb2_jax.vectors import Tree
 
 Count = int | jax.Array
 

@@ -12,8 +12,7 @@ from adagb2_jax.curvature.one_loss import OfTheLoss, gradient_behind
 from adagb2_jax.curvature.protocol import Count, Model, Operator, Packable, build_packed
 from adagb2_jax.point import Point
 from adagb2_jax.settings import check_count
-from adagb2_jax.vectors import control, stacks, trees
-from adagb2_jax.vectors.trees import Tree
+from adagb2_jax.vectors import Tree, control, stacks, trees
 
 
 def sketch(*, rank: int = 8, model: Model | None = None, seed: int = 0) -> Model:

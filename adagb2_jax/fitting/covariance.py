@@ -7,14 +7,12 @@ import jax
 import jax.numpy as jnp
 
 from adagb2_jax.fitting.gauss_newton import LARGEST_JACOBIAN, FitProblem, gram_by_products
-from adagb2_jax.problem.cache import compiled
-from adagb2_jax.problem.status import Status
+from adagb2_jax.problem import Status, compiled
 from adagb2_jax.solving import scaling
 from adagb2_jax.solving.derivatives.undefined import without_derivatives
 from adagb2_jax.solving.result import Result
-from adagb2_jax.vectors import control, trees
+from adagb2_jax.vectors import Tree, control, trees
 from adagb2_jax.vectors.packing import Flattening
-from adagb2_jax.vectors.trees import Tree
 
 # Gram-Schmidt passes over the Jacobian once for each parameter. This bounds the entries in all.
 _MOST_WORK = 2**30

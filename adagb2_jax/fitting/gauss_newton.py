@@ -13,10 +13,9 @@ from adagb2_jax import curvature
 from adagb2_jax.curvature import _autodiff
 from adagb2_jax.curvature.protocol import Stateless
 from adagb2_jax.oracles.protocol import Function, Oracle
-from adagb2_jax.problem.definition import Problem, static_field
-from adagb2_jax.vectors import control, stacks, trees
+from adagb2_jax.problem import Problem, static_field
+from adagb2_jax.vectors import Tree, control, stacks, trees
 from adagb2_jax.vectors.checks import is_concrete, leaf_name
-from adagb2_jax.vectors.trees import Tree
 
 # A Jacobian of more entries is not stored. J'J is then put together a column at a time.
 LARGEST_JACOBIAN = 2**24

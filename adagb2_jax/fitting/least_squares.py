@@ -9,8 +9,7 @@ import optax
 from adagb2_jax.fitting import covariance
 from adagb2_jax.fitting.gauss_newton import LOSSES, MOST_ROWS, FitProblem
 from adagb2_jax.oracles.protocol import Function
-from adagb2_jax.problem import compilation
-from adagb2_jax.problem.definition import Code
+from adagb2_jax.problem import Code, compilation
 from adagb2_jax.settings import check_callable, check_number
 from adagb2_jax.solving.keywords import explaining_keywords
 from adagb2_jax.solving.monitor import Monitor
@@ -18,7 +17,7 @@ from adagb2_jax.solving.result import ExtendedResult, Result, with_extras
 from adagb2_jax.solving.solve import solve
 from adagb2_jax.solving.termination import Limits
 from adagb2_jax.solving.tracing import with_traits
-from adagb2_jax.vectors.trees import Tree
+from adagb2_jax.vectors import Tree
 
 _MOST_FOR_COVARIANCE = 1024
 

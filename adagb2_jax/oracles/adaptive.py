@@ -13,9 +13,8 @@ import numpy as np
 from adagb2_jax.box import Box
 from adagb2_jax.oracles.protocol import Draw, Oracle, count_rows, scalar, take_rows
 from adagb2_jax.settings import check_callable, check_count, check_number
-from adagb2_jax.vectors import trees
+from adagb2_jax.vectors import Tree, trees
 from adagb2_jax.vectors.moments import Moments
-from adagb2_jax.vectors.trees import Tree
 
 
 def adaptive(

@@ -12,9 +12,8 @@ from adagb2_jax.box import Box
 from adagb2_jax.optimizer import adagb2
 from adagb2_jax.oracles.protocol import Draw, Oracle, as_key, as_oracle
 from adagb2_jax.settings import check_callable, check_count, with_bounds
-from adagb2_jax.vectors import trees
+from adagb2_jax.vectors import Tree, trees
 from adagb2_jax.vectors.checks import check_same_shapes
-from adagb2_jax.vectors.trees import Tree
 
 
 class Diagnosis(NamedTuple):

@@ -8,7 +8,7 @@ import jax
 
 from adagb2_jax.oracles.protocol import Draw, Oracle, count_rows, take_rows
 from adagb2_jax.settings import check_callable, check_count
-from adagb2_jax.vectors.trees import Tree
+from adagb2_jax.vectors import Tree
 
 
 def minibatch(loss: Callable[..., jax.Array], batch_size: int) -> Oracle:

@@ -10,9 +10,8 @@ import optax
 
 from adagb2_jax.oracles.protocol import Draw, Oracle, as_key, as_oracle
 from adagb2_jax.settings import check_number, scheduled
-from adagb2_jax.vectors import trees
+from adagb2_jax.vectors import Tree, trees
 from adagb2_jax.vectors.checks import check_same_shapes
-from adagb2_jax.vectors.trees import Tree
 
 
 def noisy(

@@ -11,7 +11,7 @@ import numpy as np
 
 from adagb2_jax.point import check_scalar_loss
 from adagb2_jax.settings import check_callable
-from adagb2_jax.vectors.trees import Tree
+from adagb2_jax.vectors import Tree
 
 _KEY_KIND = "threefry2x32"
 

@@ -8,9 +8,8 @@ import jax
 import numpy as np
 
 from adagb2_jax.box import alignment, intervals
-from adagb2_jax.vectors import trees
+from adagb2_jax.vectors import Tree, trees
 from adagb2_jax.vectors.checks import is_concrete, leaf_name
-from adagb2_jax.vectors.trees import Tree
 
 
 def is_array(leaf: Any) -> bool:
@@ -91,22 +90,19 @@ def _as_columns(leaf: Any) -> Any:
 
 def given_scale(scale: Any, params: Tree) -> Tree:
     """`scale` as a tree like a side of a `Box`: None or infinite where the caller gave none."""
-    leaves, structure = jax.tree.flatten_with_path(params)
 
-    def checked(entry: Any, leaf: Any, name: str) -> Any:
+    def checked(path: Any, leaf: Any, entry: Any) -> Any:
         if entry is None:
             return None
-        array = intervals.as_array(entry, "scale", leaf, name)
+        array = intervals.as_array(entry, "scale", leaf, leaf_name(path))
         with np.errstate(over="ignore"):
             array = array.astype(trees.working_dtype(trees.dtype_of(leaf)))
         if is_concrete(array) and not np.all(np.asarray(array) > 0):
             raise ValueError(
-                f"scale for {name} must be positive, got {entry!r}. Give the size of a substantial "
-                "change of that variable, or None to have it found."
+                f"scale for {leaf_name(path)} must be positive, got {entry!r}. Give the size of a "
+                "substantial change of that variable, or None to have it found."
             )
         return array
 
-    aligned = zip(alignment.align(scale, params, "scale"), leaves, strict=True)
-    return jax.tree.unflatten(
-        structure, [checked(s, x, leaf_name(path)) for s, (path, x) in aligned]
-    )
+    entries = iter(alignment.align(scale, params, "scale"))
+    return jax.tree.map_with_path(lambda path, x: checked(path, x, next(entries)), params)

@@ -59,8 +59,6 @@ def _by_parts(whole: Any, owners: list[Any], of_part: Any) -> Any:
             raise MayChange
         fields = {field.name: getattr(whole, field.name) for field in dataclasses.fields(whole)}
         parts = (fields | getattr(whole, "__dict__", {})).items()
-    elif whole is None:
-        return None
     elif type(whole).__hash__ in (None, object.__hash__) or hasattr(whole, "__self__"):
         raise MayChange
     else:
@@ -69,7 +67,7 @@ def _by_parts(whole: Any, owners: list[Any], of_part: Any) -> Any:
             return type(whole), repr(whole) if isinstance(whole, float) else whole, hash(whole)
         except TypeError:
             raise MayChange from None
-    return type(whole), *(of_part(part, owners) for part in parts)
+    return type(whole), *[part if part is None else of_part(part, owners) for part in parts]
 
 
 def _of_object(thing: Any, owners: list[Any]) -> Any:

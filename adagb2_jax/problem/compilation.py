@@ -6,26 +6,27 @@ import jax
 import jax.numpy as jnp
 import jaxlib.version
 
-from adagb2_jax.vectors.checks import is_concrete
-from adagb2_jax.vectors.trees import Tree
+from adagb2_jax.vectors import Tree, is_concrete
 
 Options = tuple[tuple[str, Any], ...]
 
 # These versions still have XLA's earlier code generator, which compiles 2.5 times as fast.
 _HAS_QUICK_GENERATOR = jaxlib.version.__version__.startswith(("0.8.", "0.9.", "0.10."))
 _QUICK = (("xla_cpu_use_fusion_emitters", False),) if _HAS_QUICK_GENERATOR else ()
-# A kernel of a few entries takes as long to launch as to run, so optimizing it gains little.
-_UNOPTIMIZED = (
-    ("xla_backend_optimization_level", 0),
-    ("xla_disable_hlo_passes", "while-loop-invariant-code-motion"),
-)
 
 
-def options(is_tiny: bool = False) -> Options:
-    """For a call that is not differentiated. Only an outermost `jit` may carry options."""
-    if jax.default_backend() != "cpu" or _is_staged():
+def options(level: int | None = None) -> Options:
+    """For a call that is not differentiated. Only an outermost `jit` may carry options.
+
+    A `level` of 0 or 1 lowers the compiler's effort, for kernels that take no longer to run than
+    to launch.
+    """
+    if _is_staged() or jax.default_backend() != "cpu":
         return ()
-    return _QUICK + _UNOPTIMIZED if is_tiny else _QUICK
+    no_hoisting = "xla_disable_hlo_passes", "while-loop-invariant-code-motion"
+    return _QUICK + (
+        () if level is None else (("xla_backend_optimization_level", level), no_hoisting)
+    )
 
 
 def can_read(tree: Tree) -> bool:

@@ -18,9 +18,8 @@ from adagb2_jax.oracles.wrapping import with_loss
 from adagb2_jax.problem import arguments, optimizers, variables
 from adagb2_jax.problem.cache import Static, compiled
 from adagb2_jax.problem.forward_mode import in_forward_mode
-from adagb2_jax.vectors import trees
+from adagb2_jax.vectors import Tree, trees
 from adagb2_jax.vectors.packing import Packing
-from adagb2_jax.vectors.trees import Tree
 
 
 class Code(NamedTuple):
@@ -28,7 +27,8 @@ class Code(NamedTuple):
 
     Attributes:
         optimizer: a function of the bounds, a ready-made optax optimizer, or None for the default.
-        extras: further functions, which only the driver that put them here reads.
+        draw_start: from a key to the start of a seed; None if all seeds have the same.
+        metrics: pairs of a name and a function.
     """
 
     oracle: Any
@@ -36,7 +36,8 @@ class Code(NamedTuple):
     has_aux: bool = False
     preconditioner: Any = None
     quasi_newton: bool = False
-    extras: Any = None
+    draw_start: Any = None
+    metrics: tuple[tuple[str, Any], ...] = ()
 
 
 @jax.tree_util.register_static

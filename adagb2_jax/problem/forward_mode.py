@@ -6,8 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from adagb2_jax.vectors import closures
-from adagb2_jax.vectors.trees import Tree
+from adagb2_jax.vectors import Tree, closures
 
 # A gradient takes a pass for each variable, and a Hessian one for each pair.
 MOST_VARIABLES = 64

@@ -12,8 +12,7 @@ from adagb2_jax.oracles.protocol import Draw, wrap_key
 from adagb2_jax.problem.definition import Problem
 from adagb2_jax.problem.optimizers import evaluations_between, find_states, has_refused_its_rate
 from adagb2_jax.problem.status import Status
-from adagb2_jax.vectors import trees
-from adagb2_jax.vectors.trees import Tree
+from adagb2_jax.vectors import Tree, trees
 
 
 class Run(NamedTuple):

@@ -10,7 +10,7 @@ import optax
 from adagb2_jax.box import Box
 from adagb2_jax.optimizer import Adagb2State
 from adagb2_jax.settings import check_callable, is_optimizer, taking_keywords, with_bounds
-from adagb2_jax.vectors.trees import Tree
+from adagb2_jax.vectors import Tree
 
 OptimizerFactory = Callable[..., optax.GradientTransformation]
 LINE_SEARCHES = optax.ScaleByZoomLinesearchState, optax.ScaleByBacktrackingLinesearchState

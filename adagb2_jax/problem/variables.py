@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from adagb2_jax.problem.arguments import is_array
+from adagb2_jax.vectors import Tree
 from adagb2_jax.vectors.checks import check_real_floats
-from adagb2_jax.vectors.trees import Tree
 
 
 def as_start(x0: Any) -> Tree:

@@ -5,10 +5,11 @@ runs in a thread of its own, in float64, and the user's functions run in the cal
 the caller's settings. So they may raise, be interrupted, use JAX, and solve again.
 """
 
+import concurrent.futures
 import functools
 import itertools
 import queue
-import threading
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -19,68 +20,50 @@ import numpy as np
 from adagb2_jax.scipy_bridge.objective import Objective
 
 _NUMBERS = itertools.count()
-_OPEN: dict[int, "Tunnel"] = {}
+_CALLERS: "weakref.WeakValueDictionary[int, CallersThread]" = weakref.WeakValueDictionary()
 
 
-class Tunnel:
+class CallersThread:
+    """Runs what the solve's thread asks of it."""
+
     def __init__(self, objective: Objective) -> None:
-        self.objective, self.number = objective, next(_NUMBERS) % 2**31
+        self.objective, self.number, self._is_gone = objective, next(_NUMBERS) % 2**31, False
         self._requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._answers: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        self._is_abandoned = False
+        _CALLERS[self.number] = self
 
     def serve(self, solve: Callable[[], Any]) -> Any:
         """`solve()`, answering its requests meanwhile."""
-        outcome: dict[str, Any] = {}
-
-        def work() -> None:
-            try:
-                with jax.enable_x64(True):
-                    outcome["result"] = solve()
-            except BaseException as error:
-                outcome["error"] = error
-            self._requests.put(None)
-            del _OPEN[self.number]
-
-        _OPEN[self.number] = self
-        worker = threading.Thread(target=work)
+        pool = concurrent.futures.ThreadPoolExecutor(1)
         try:
-            worker.start()
+            future = pool.submit(solve)
+            future.add_done_callback(lambda _: self._requests.put(None))
             for request in iter(self._requests.get, None):
                 self._answers.put(request())
-        except BaseException:
-            self._is_abandoned = True
+            return future.result()
+        finally:
+            self._is_gone = True
             self._answers.put(None)
-            raise
-        if "error" in outcome:
-            raise outcome["error"]
-        return outcome["result"]
+            pool.shutdown(wait=False)
 
-    def ask(self, request: Callable[[], Any], if_abandoned: Any) -> Any:
+    def ask(self, request: Callable[[], Any], if_gone: Any) -> Any:
         """From the solve's thread: `request()` as the caller's thread computes it."""
-        if self._is_abandoned:
-            return if_abandoned
+        if self._is_gone:
+            return if_gone
         self._requests.put(request)
         answer = self._answers.get()
-        return if_abandoned if self._is_abandoned else answer
-
-
-def loss_with_gradient(x: jax.Array, number: jax.Array) -> jax.Array:
-    return _value(x, number, False)
-
-
-def loss_with_hessian(x: jax.Array, number: jax.Array) -> jax.Array:
-    return _value(x, number, True)
+        return if_gone if self._is_gone else answer
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def _value(x: jax.Array, number: jax.Array, has_hessian: bool) -> jax.Array:
+def loss(x: jax.Array, number: jax.Array, order: str) -> jax.Array:
+    """The objective of that number. It has derivatives up to the "first" or "second" `order`."""
     return _first_order(x, number)[0]
 
 
-@_value.defjvp
-def _value_rule(has_hessian: bool, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    both = (_second_order if has_hessian else _first_order)(*primals)
+@loss.defjvp
+def _loss_rule(order: str, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    both = (_second_order if order == "second" else _first_order)(*primals)
     return both[0], jnp.sum(both[1:] * tangents[0])
 
 
@@ -88,9 +71,7 @@ def _first_order(x: jax.Array, number: jax.Array) -> jax.Array:
     return _on_host(Objective.value_and_gradient, x.size + 1, number, x)
 
 
-@jax.custom_jvp
-def _second_order(x: jax.Array, number: jax.Array) -> jax.Array:
-    return _first_order(x, number)
+_second_order = jax.custom_jvp(_first_order)
 
 
 @_second_order.defjvp
@@ -104,9 +85,9 @@ def _on_host(method: Callable[..., Any], size: int, number: jax.Array, *vectors:
     """Floats travel as pairs of integers. In another thread, JAX would round them to float32."""
 
     def call(number: Any, _x: Any, *bits: Any) -> np.ndarray:
-        tunnel = _OPEN[int(number)]
+        caller = _CALLERS[int(number)]
         floats = [np.array(each).view(float).ravel() for each in bits]
-        answer = tunnel.ask(lambda: method(tunnel.objective, *floats), np.full(size, np.nan))
+        answer = caller.ask(lambda: method(caller.objective, *floats), np.full(size, np.nan))
         return np.array(answer).view(np.uint32).reshape(size, 2)
 
     bits = [jax.lax.bitcast_convert_type(vector, jnp.uint32) for vector in vectors]

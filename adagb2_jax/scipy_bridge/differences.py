@@ -10,9 +10,11 @@ from typing import Any
 
 import numpy as np
 
+Function = Callable[[np.ndarray], float]
+
 _EPS, _MOST_TRIES = float(np.finfo(float).eps), 12
-# A step may change by these factors at once, and is kept while the bend is within the last.
-_MOST_GROWTH, _MOST_SHRINKING, _WINDOW = 1e4, 1e-4, 100
+# A step changes by at most this factor at once.
+_MOST_CHANGE = 1e4
 
 
 @dataclasses.dataclass
@@ -34,18 +36,14 @@ class Differences:
         sizes = np.abs(np.clip(x0, lower, upper))
         return cls(lower, upper, _EPS ** (1 / 3) * np.where(sizes > 0, sizes, 1))
 
-    def gradient(
-        self, fun: Callable[[np.ndarray], float], x: np.ndarray, value: float
-    ) -> np.ndarray:
+    def gradient(self, fun: Function, x: np.ndarray, value: float) -> np.ndarray:
         if not np.isfinite(value):
             return np.full_like(x, np.nan)
         self.greatest_value = max(self.greatest_value, abs(value))
         self.noise /= 2  # It is found again if it is still there.
         return np.array([self._slope(fun, x, value, index) for index in range(x.size)])
 
-    def _slope(
-        self, fun: Callable[[np.ndarray], float], x: np.ndarray, value: float, index: int
-    ) -> float:
+    def _slope(self, fun: Function, x: np.ndarray, value: float, index: int) -> float:
         size, width = abs(x[index]), self.upper[index] - self.lower[index]
         longest = min(max(size, 1) / 100, width / 4)
         shortest = min(_EPS ** (2 / 3) * size, longest)
@@ -60,24 +58,17 @@ class Differences:
                 self.noise = max(self.noise, bend)
             wanted = max(_EPS * level, self.noise) ** (2 / 3) * level ** (1 / 3)
             with np.errstate(all="ignore"):
-                if not bend <= _WINDOW * wanted:
-                    factor, last_bend = np.fmax(np.sqrt(10 * wanted / bend), _MOST_SHRINKING), bend
+                if not bend <= 100 * wanted:
+                    factor, last_bend = 1 / np.fmin(np.sqrt(bend / wanted / 10), _MOST_CHANGE), bend
                 elif rise <= wanted:
-                    factor, last_bend = np.fmin(np.sqrt(10 * wanted / rise), _MOST_GROWTH), np.inf
+                    factor, last_bend = np.fmin(np.sqrt(10 * wanted / rise), _MOST_CHANGE), np.inf
                 else:
                     break
             if (step := np.clip(factor * step, shortest, longest)) == self.steps[index]:
                 break
         return slope
 
-    def _parabola(
-        self,
-        fun: Callable[[np.ndarray], float],
-        x: np.ndarray,
-        value: float,
-        index: int,
-        step: float,
-    ) -> tuple[Any, Any, Any]:
+    def _parabola(self, fun: Function, x: np.ndarray, value: float, index: int, step: float) -> Any:
         """Its slope, its greater rise, and its bend over `step`. It is one-sided near a bound."""
         here, low, high = x[index], self.lower[index], self.upper[index]
         multiples = (1, 2) if here - step < low else (-1, -2) if here + step > high else (-1, 1)

@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from adagb2_jax.problem.status import Status
-from adagb2_jax.scipy_bridge.callbacks import Tunnel, loss_with_gradient, loss_with_hessian
+from adagb2_jax.problem import Status
+from adagb2_jax.scipy_bridge.callbacks import CallersThread, loss
 from adagb2_jax.scipy_bridge.differences import Differences
 from adagb2_jax.scipy_bridge.objective import Objective
 from adagb2_jax.solving.minimize import minimize
@@ -75,34 +75,24 @@ def scipy_method(
     x0 = np.array(x0, float).ravel()
     lower, upper = _sides(bounds, x0.size)
     objective = Objective(fun, args, jac, hess, hessp, Differences.from_start(x0, lower, upper))
-    tunnel, latest = Tunnel(objective), None
-    budgets: dict[str, Any] = {
-        name: int(np.clip(most, 1, 2**31 - 1))
-        for name, most in (("max_steps", maxiter), ("max_evaluations", maxfun))
-        if most is not None
-    }
+    caller, latest = CallersThread(objective), None
+    options: dict[str, Any] = {"lower": lower, "upper": upper, "tol": tol, "progress": disp}
+    for name, most in ("max_steps", maxiter), ("max_evaluations", maxfun):
+        if most is not None:
+            options[name] = int(np.clip(most, 1, 2**31 - 1))
 
     def after_step(result: Result) -> bool:
         nonlocal latest
         latest = result = jax.device_get(result)
-        return tunnel.ask(lambda: _says_stop(callback, result), if_abandoned=True)
+        return caller.ask(lambda: _says_stop(callback, result), if_gone=True)
 
     def solve() -> Result:
-        result = minimize(
-            loss_with_hessian if objective.has_hessian else loss_with_gradient,
-            x0,
-            lower=lower,
-            upper=upper,
-            args=(np.int32(tunnel.number),),
-            tol=tol,
-            callback=after_step,
-            progress=disp,
-            **budgets,
-        )
-        return jax.device_get(result)
+        inputs = np.int32(caller.number), "second" if callable(hess) or callable(hessp) else "first"
+        with jax.enable_x64(True):
+            return jax.device_get(minimize(loss, x0, args=inputs, callback=after_step, **options))
 
     try:
-        result = tunnel.serve(solve)
+        result = caller.serve(solve)
     except KeyboardInterrupt as interrupt:
         if latest is not None:
             attach(interrupt, _in_scipys_terms(latest), float(latest.value))

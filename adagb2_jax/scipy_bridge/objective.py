@@ -28,10 +28,6 @@ class Objective:
     nhev: int = 0
     _known: dict[str, tuple[bytes, Any]] = dataclasses.field(default_factory=dict)
 
-    @property
-    def has_hessian(self) -> bool:
-        return callable(self.hess) or callable(self.hessp)
-
     def value_and_gradient(self, x: np.ndarray) -> np.ndarray:
         """End to end, in one vector."""
         return self._remembered("gradient", x, self._evaluate)

@@ -17,14 +17,14 @@ import tqdm
 
 from adagb2_jax.optimizer import adagb2
 from adagb2_jax.oracles.protocol import Oracle, as_key, as_oracle
-from adagb2_jax.problem.definition import Code, Problem
+from adagb2_jax.problem import Code, Problem
 from adagb2_jax.problem.optimizers import OptimizerFactory
 from adagb2_jax.problem.variables import as_start
 from adagb2_jax.seeds.checkpoint.file import Checkpoint
-from adagb2_jax.seeds.ensemble import BUILT_IN_CURVES, Ensemble, Extras, Progress
+from adagb2_jax.seeds.ensemble import BUILT_IN_CURVES, Ensemble, Progress
 from adagb2_jax.seeds.placement import Placement, to_host
 from adagb2_jax.settings import check_callable, check_count
-from adagb2_jax.vectors.trees import Tree
+from adagb2_jax.vectors import Tree
 
 _MOST_RECORDS_AT_ONCE = 128
 _FAR_ABOVE = 10
@@ -143,8 +143,8 @@ def monte_carlo(
             draw_start, x0 = None, placement.adopt(as_start(x0))
         lower, upper, args = placement.adopt((lower, upper, args))
         optimizer = adagb2 if optimizer is None else optimizer
-        extras = Extras(draw_start, _as_metrics(metrics))
-        code = Code(as_oracle(fun, takes_key=True), optimizer, extras=extras)
+        code = Code(as_oracle(fun, takes_key=True), optimizer)
+        code = code._replace(draw_start=draw_start, metrics=_as_metrics(metrics))
         problem = Problem.of(code, x0, lower, upper, args)
         size = min(chunk_size or num_seeds, num_seeds)
         ensemble = Ensemble(

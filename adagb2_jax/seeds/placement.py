@@ -2,13 +2,14 @@
 
 import contextlib
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from adagb2_jax.vectors.trees import Tree
+from adagb2_jax.vectors import Tree
 
 _SEED_AXIS = "seeds"
 
@@ -106,36 +107,15 @@ def to_host(tree: Tree) -> Tree:
     return jax.tree.map(on_leaf, tree)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Layout:
-    sharding: jax.sharding.Sharding | None
-    key_impl: Any
-
-
-def layout_of(tree: Tree) -> Tree:
-    """What `to_devices` needs to know of `tree`, without its memory."""
-
-    def on_leaf(leaf: jax.Array) -> _Layout:
-        data = jax.random.key_data(leaf) if _is_key(leaf) else leaf
-        key_impl = jax.random.key_impl(leaf) if _is_key(leaf) else None
-        return _Layout(data.sharding if data.committed else None, key_impl)
-
-    return jax.tree.map(on_leaf, tree)
-
-
-def to_devices(tree: Tree, layouts: Tree) -> Tree:
-    """The inverse of `to_host`."""
-
-    def on_leaf(host: np.ndarray, layout: _Layout) -> jax.Array:
-        if layout.sharding is None:
-            array = jnp.asarray(host)
-        else:
-            array = jax.make_array_from_callback(host.shape, layout.sharding, host.__getitem__)
-        if layout.key_impl is None:
-            return array
-        return jax.random.wrap_key_data(array, impl=layout.key_impl)
-
-    return jax.tree.map(on_leaf, tree, layouts)
+def uploader(leaf: jax.Array) -> Callable[[np.ndarray], jax.Array]:
+    """The inverse of `to_host` for arrays like `leaf`. It does not keep `leaf` alive."""
+    if _is_key(leaf):
+        upload, impl = uploader(jax.random.key_data(leaf)), jax.random.key_impl(leaf)
+        return lambda host: jax.random.wrap_key_data(upload(host), impl=impl)
+    if not leaf.committed:
+        return jnp.asarray
+    sharding = leaf.sharding
+    return lambda host: jax.make_array_from_callback(host.shape, sharding, host.__getitem__)
 
 
 def _is_key(leaf: Any) -> bool:

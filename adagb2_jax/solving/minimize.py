@@ -6,7 +6,7 @@ from typing import Any
 import jax
 
 from adagb2_jax.oracles.protocol import Oracle, as_key, as_oracle
-from adagb2_jax.problem.definition import Code, Problem
+from adagb2_jax.problem import Code, Problem
 from adagb2_jax.problem.optimizers import OptimizerFactory
 from adagb2_jax.settings import check_callable
 from adagb2_jax.solving.keywords import explaining_keywords

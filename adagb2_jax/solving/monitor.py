@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import tqdm
 
-from adagb2_jax.problem.definition import Problem
+from adagb2_jax.problem import Problem
 from adagb2_jax.settings import check_callable
 from adagb2_jax.solving.result import Result
 

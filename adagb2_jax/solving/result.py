@@ -5,11 +5,8 @@ from typing import Any, NamedTuple, Self
 
 import jax
 
-from adagb2_jax.problem import arguments
-from adagb2_jax.problem.cache import compiled
-from adagb2_jax.problem.definition import Problem
-from adagb2_jax.problem.status import Status
-from adagb2_jax.vectors.trees import Tree
+from adagb2_jax.problem import Problem, Status, arguments, compiled
+from adagb2_jax.vectors import Tree
 
 _FALLBACKS = {
     "lbfgs": "The loss has no second derivative, so a quasi-Newton model (lbfgs) was used.",

@@ -6,15 +6,13 @@ and interrupted, and so that the verification is compiled only if it is needed.
 
 import functools
 import time
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
 import jax
 import numpy as np
 import optax
 
-from adagb2_jax.problem import compilation
-from adagb2_jax.problem.cache import compiled
-from adagb2_jax.problem.definition import Problem
+from adagb2_jax.problem import Problem, compilation, compiled
 from adagb2_jax.solving.monitor import Monitor
 from adagb2_jax.solving.result import Result
 from adagb2_jax.solving.termination import Limits
@@ -35,6 +33,8 @@ _TINY_WORK = 2**14
 
 class Search(Protocol):
     """A method of minimizing. All of its changing values are in a state, which is a pytree."""
+
+    factorizes: ClassVar[bool]
 
     def __init__(self, problem: Problem, limits: Limits) -> None: ...
 
@@ -81,18 +81,19 @@ def from_host(
     is_tiny = problem.is_deterministic and work <= _TINY_WORK
     if not is_tiny:  # Each stretch would copy NumPy's arrays to the device again.
         problem = jax.tree.map(lambda v: jax.device_put(v) if type(v) is np.ndarray else v, problem)
-    options, evaluations = compilation.options(is_tiny), _WORK_A_STRETCH / work
-    state, phase = _start(problem, limits, key_data, kind, options=options), STEP
+    # A tiny problem's code is not worth optimizing, unless its steps factorize a matrix.
+    seldom = compilation.options(0 if is_tiny else None)
+    often = compilation.options(1) if is_tiny and kind.factorizes else seldom
+    state, phase = _start(problem, limits, key_data, kind, options=seldom), STEP
+    evaluations = _WORK_A_STRETCH / work
     with monitor.watching(problem) as says_stop:
         while True:
             began, was_stepping = time.monotonic(), phase == STEP
             if was_stepping:
                 stretch = np.int32(1 if monitor.callback else min(max(evaluations, 1), 2**30))
-                state, phase, result = _steps(
-                    problem, limits, state, kind, stretch, options=options
-                )
+                state, phase, result = _steps(problem, limits, state, kind, stretch, options=often)
             else:
-                state, phase, result = _verify(problem, limits, state, kind, options=options)
+                state, phase, result = _verify(problem, limits, state, kind, options=seldom)
             phase = int(phase)
             if says_stop(result) or phase == END:
                 return result

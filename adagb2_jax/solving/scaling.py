@@ -1,6 +1,7 @@
 """Each variable's scale, from what the caller says, the start, the box and the curvature."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,9 +10,8 @@ import numpy as np
 import optax
 
 from adagb2_jax.box import Box
-from adagb2_jax.vectors import control, entries, trees
+from adagb2_jax.vectors import Tree, control, entries, trees
 from adagb2_jax.vectors.scatter import scatter
-from adagb2_jax.vectors.trees import Tree
 
 _PROBES, _ROUNDS = 8, 6
 # Rows within this factor of the typical one are left alone. An estimate from a few probes would
@@ -23,6 +23,8 @@ Product = Callable[[Tree, jax.Array], tuple[Tree, Any]]
 
 
 def prefer_given(given: Tree, found: Tree) -> Tree:
+    """`given` wherever it is positive and finite."""
+
     def on_leaf(own: jax.Array, said: Any) -> jax.Array:
         return own if said is None else jnp.where((said > 0) & (said < jnp.inf), said, own)
 
@@ -78,19 +80,14 @@ def power_of_two(value: jax.Array) -> jax.Array:
 def scaled_bounds(box: Box, scale: Tree) -> dict[str, Tree]:
     """The bounds of x / scale. One that would underflow toward the outside is moved inward."""
 
-    def side(bounds: Tree, inward: int) -> Tree:
-        def on_leaf(s: jax.Array, bound: Any) -> Any:
-            if bound is None:
-                return None
-            least = float(jnp.finfo(s.dtype).tiny)
-            quotient = inward * bound / s
-            return inward * jnp.where(
-                inward * bound > 0, entries.at_least(quotient, least), quotient
-            )
+    def on_leaf(inward: int, s: jax.Array, bound: Any) -> Any:
+        if bound is None:
+            return None
+        least = jnp.where(inward * bound > 0, jnp.finfo(s.dtype).tiny, -jnp.inf)
+        return inward * entries.at_least(inward * bound / s, least)
 
-        return jax.tree.map(on_leaf, scale, bounds)
-
-    return {"lower": side(box.lower, 1), "upper": side(box.upper, -1)}
+    sides = ("lower", 1, box.lower), ("upper", -1, box.upper)
+    return {name: jax.tree.map(partial(on_leaf, way), scale, side) for name, way, side in sides}
 
 
 def typical(tree: Tree) -> jax.Array:
@@ -135,29 +132,22 @@ def equilibrate(product: Product, scale: Tree, sizes: Tree, movable: Tree, spare
     def one_round(last: Balance) -> Balance:
         weights = jax.tree.map(lambda s, m: jnp.where(m, s, 0), last.scale, movable)
 
-        def add_probe(carry: tuple[Tree, Any], number: jax.Array) -> tuple[Any, None]:
+        def add_probe(number: jax.Array, sums: tuple[Tree, Any]) -> tuple[Tree, Any]:
+            number += last.num_rounds * num_probes
             image, cost = product(trees.multiply(weights, scatter(scale, number)), number)
-            rows = trees.add_scaled(
-                carry[0], 1 / num_probes, magnitudes(trees.multiply(weights, image))
-            )
-            return control.varying_like((rows, carry[1] + cost), scale), None
+            rows = trees.add(sums[0], magnitudes(trees.multiply(weights, image)))
+            return control.varying_like((rows, sums[1] + cost), scale)
 
         start = control.varying_like((trees.working_zeros(scale), last.evaluations), scale)
-        numbers = last.num_rounds * num_probes + jnp.arange(num_probes, dtype=jnp.int32)
-        (rows, evaluations), _ = jax.lax.scan(add_probe, start, numbers)
-        rows = jax.tree.map(lambda r: jnp.where(r < jnp.inf, r, 0), rows)
+        rows, evaluations = jax.lax.fori_loop(np.int32(0), np.int32(num_probes), add_probe, start)
+        rows = jax.tree.map(lambda r: jnp.where(r < jnp.inf, r / num_probes, 0), rows)
         excess = trees.scale(1 / typical(rows), rows)
         imbalance = trees.largest(jax.tree.map(jnp.log, or_else(excess, 1)))
         is_balanced = imbalance <= np.log(_TOLERATED_IMBALANCE).item()
         mended = jax.tree.map(lambda s, e: jnp.where(e > 0, s / jnp.sqrt(e), 0), last.scale, excess)
         # Only the ratios come from the curvature. The common factor comes from the sizes.
         mended = trees.scale(typical(jax.tree.map(jnp.divide, sizes, mended)), mended)
-        mended = jax.tree.map(
-            lambda new, size, old: jnp.where(new > 0, new, jnp.where(size > 0, size, old)),
-            mended,
-            sizes,
-            last.scale,
-        )
+        mended = prefer_given(mended, prefer_given(sizes, last.scale))
         return Balance(
             scale=trees.select(is_balanced & (last.num_rounds == 0), last.scale, mended),
             stiffness=jax.tree.map(lambda r, s: jnp.sqrt(r) / s, rows, last.scale),

@@ -6,8 +6,7 @@ import jax
 import numpy as np
 import optax
 
-from adagb2_jax.problem import compilation
-from adagb2_jax.problem.definition import Problem
+from adagb2_jax.problem import Problem, compilation
 from adagb2_jax.solving import rounds
 from adagb2_jax.solving.dense.search import DenseSearch
 from adagb2_jax.solving.derivatives.solution import with_derivatives
@@ -15,8 +14,7 @@ from adagb2_jax.solving.iterative.search import IterativeSearch
 from adagb2_jax.solving.monitor import Monitor
 from adagb2_jax.solving.result import Result
 from adagb2_jax.solving.termination import Limits
-from adagb2_jax.vectors import closures, trees
-from adagb2_jax.vectors.checks import is_concrete
+from adagb2_jax.vectors import closures, is_concrete, trees
 from adagb2_jax.vectors.packing import Flattening
 
 _FEWEST_DENSE_STEPS = 50

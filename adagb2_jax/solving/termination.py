@@ -6,11 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from adagb2_jax.problem.definition import Problem
+from adagb2_jax.problem import Problem
 from adagb2_jax.settings import check_count, check_number
-from adagb2_jax.vectors import trees
-from adagb2_jax.vectors.checks import is_concrete
-from adagb2_jax.vectors.trees import Tree
+from adagb2_jax.vectors import Tree, is_concrete, trees
 
 # A sum of many terms is off by a few units in its last place.
 _ULPS = 4

@@ -10,12 +10,10 @@ import optax
 
 from adagb2_jax.curvature import _autodiff
 from adagb2_jax.oracles.protocol import Function
-from adagb2_jax.problem import arguments, forward_mode
-from adagb2_jax.problem.cache import compiled
-from adagb2_jax.problem.definition import Problem, Traits
+from adagb2_jax.problem import Problem, Traits, arguments, compiled, forward_mode
 from adagb2_jax.solving.iterative.search import IterativeSearch
 from adagb2_jax.solving.termination import Limits
-from adagb2_jax.vectors.checks import is_concrete
+from adagb2_jax.vectors import is_concrete
 
 AnyProblem = TypeVar("AnyProblem", bound=Problem)
 

@@ -4,8 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from adagb2_jax.contract import Trial
-from adagb2_jax.vectors import trees
-from adagb2_jax.vectors.trees import Tree
+from adagb2_jax.vectors import Tree, trees
 
 # Ratios of actual to predicted decrease.
 ACCEPTABLE, POOR, GOOD = 1e-4, 0.25, 0.75
@@ -20,13 +19,13 @@ def slope_along(step: Tree, gradient: Tree) -> jax.Array:
 
 
 def ratio(
-    step: Tree, predicted: jax.Array, before: Trial, after: Trial, is_wary: bool
+    step: Tree, predicted: jax.Array, before: Trial, after: Trial, allows_offsets: bool
 ) -> jax.Array:
     """The actual decrease over the predicted one.
 
     Near a solution the change of the loss drowns in its rounding, long before the gradient does,
     and then the gradients tell the decrease. A step that is tiny beside x is a sign of that. It is
-    no proof, since a variable may have a large offset, so a wary judge asks for a second sign.
+    no proof, since a variable may have a large offset, so `allows_offsets` asks for another.
     """
     eps, x = trees.resolution(before.params), trees.widen(before.params)
     rise, size = after.loss - before.loss, jnp.abs(before.loss)
@@ -35,7 +34,7 @@ def ratio(
     is_blurred = trees.every(
         jax.tree.map(lambda s, x: jnp.abs(s) <= eps**0.5 * jnp.abs(x), step, x)
     )
-    if is_wary:
+    if allows_offsets:
         # A loss that cancels large terms is rounded far more coarsely than its size suggests.
         is_slight = jnp.maximum(predicted, rise) <= eps**0.5 * size
         is_as_promised = jnp.abs(by_gradients - 1) < 0.1

@@ -5,7 +5,7 @@ import dataclasses
 from adagb2_jax.curvature.protocol import Packable, Stateless
 from adagb2_jax.steps.protocol import Rule
 from adagb2_jax.steps.subproblem import Subproblem, Work
-from adagb2_jax.vectors.trees import Tree
+from adagb2_jax.vectors import Tree
 
 
 def cauchy() -> Rule:

@@ -8,9 +8,8 @@ import optax
 
 from adagb2_jax.point import Point
 from adagb2_jax.settings import taking_keywords
-from adagb2_jax.vectors import trees
+from adagb2_jax.vectors import Tree, trees
 from adagb2_jax.vectors.entries import clip
-from adagb2_jax.vectors.trees import Tree
 
 # s^L has rate 1, and the right rate may be anything. So kappa_s is large enough for the flattest
 # loss, and tau small enough for the steepest.

@@ -10,9 +10,8 @@ from adagb2_jax.curvature.one_loss import multiple, product_and_gradient
 from adagb2_jax.curvature.protocol import Model, build_packed
 from adagb2_jax.steps.direction import finite, rises
 from adagb2_jax.steps.subproblem import Subproblem, Work
-from adagb2_jax.vectors import trees
+from adagb2_jax.vectors import Tree, trees
 from adagb2_jax.vectors.packing import Packing
-from adagb2_jax.vectors.trees import Tree
 
 
 class Probe(NamedTuple):

@@ -4,7 +4,7 @@ from typing import Any, Protocol, runtime_checkable
 
 from adagb2_jax.settings import check_number
 from adagb2_jax.steps.subproblem import Subproblem, Work
-from adagb2_jax.vectors.trees import Tree
+from adagb2_jax.vectors import Tree
 
 
 @runtime_checkable

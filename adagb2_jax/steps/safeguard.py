@@ -12,8 +12,7 @@ from adagb2_jax.settings import check_optimizer
 from adagb2_jax.steps.direction import propose
 from adagb2_jax.steps.protocol import Rule, check_admissibility_settings
 from adagb2_jax.steps.subproblem import Subproblem, Work
-from adagb2_jax.vectors import trees
-from adagb2_jax.vectors.trees import Tree
+from adagb2_jax.vectors import Tree, trees
 
 
 class SafeguardState(NamedTuple):

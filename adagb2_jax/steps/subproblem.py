@@ -8,13 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from adagb2_jax.box import Box
 from adagb2_jax.curvature.dense import MatrixProduct
 from adagb2_jax.curvature.protocol import Count, Operator
 from adagb2_jax.point import Point
-from adagb2_jax.vectors import control, trees
+from adagb2_jax.vectors import Tree, control, trees
 from adagb2_jax.vectors.entries import at_least, at_most, clip
-from adagb2_jax.vectors.trees import Tree
 
 
 class Work(NamedTuple):
@@ -122,28 +120,6 @@ class Subproblem:
             work=work,
             _operator=operator,
             _unpacked_linear_step=unpacked_linear_step,
-        )
-
-    @classmethod
-    def without_cauchy_point(cls, gradient: Tree, operator: Operator) -> "Subproblem":
-        """A bare model with s^Q = 0, for a caller that only wants it minimized."""
-        zeros, zero = trees.working_zeros(gradient), jnp.zeros((), trees.scalar_dtype(gradient))
-        unbounded = jax.tree.map(lambda _: None, zeros)
-        point = Point(zeros, gradient, Box(unbounded, unbounded), jnp.int32(0), {})
-        fell_back = jnp.array(False)
-        return cls(
-            point,
-            gradient,
-            zeros,
-            zero + 1,
-            zeros,
-            zeros,
-            zero,
-            fell_back,
-            False,
-            Work(),
-            operator,
-            lambda: zeros,
         )
 
     def holding(self, is_held: Tree) -> tuple["Subproblem", Work]:

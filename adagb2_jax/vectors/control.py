@@ -61,18 +61,6 @@ def scan_list(
     return end, [jax.tree.map(operator.itemgetter(i), outputs) for i in range(len(items))]
 
 
-def once_if(
-    condition: jax.Array, change: Callable[[Carry], Carry], carry: Carry, anchor: Tree
-) -> Carry:
-    """`change(carry)` if the condition holds. Under `vmap` it runs only if some lane needs it."""
-    return while_loop(
-        lambda pair: pair[0],
-        lambda pair: (jnp.array(False), change(pair[1])),
-        (condition, carry),
-        anchor,
-    )[1]
-
-
 @jax.custom_batching.custom_vmap
 def in_any_lane(condition: jax.Array) -> jax.Array:
     """`condition`, but under `vmap` one answer for all lanes, so that a branch on it stays one."""

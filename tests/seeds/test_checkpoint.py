@@ -12,7 +12,7 @@ import optax
 import pytest
 
 import adagb2_jax as ab
-from adagb2_jax.seeds.checkpoint import environment
+from adagb2_jax.seeds.checkpoint import fingerprint
 
 pytestmark = pytest.mark.lenient
 DATA = np.random.default_rng(0).normal(size=10_000).astype(np.float32)
@@ -68,7 +68,7 @@ def path(folder, tmp_path):
 
 @pytest.fixture
 def upgraded(path, monkeypatch):
-    monkeypatch.setattr(environment, "_source_digest", lambda: "a later release")
+    monkeypatch.setattr(fingerprint, "_source_digest", lambda: "a later release")
 
 
 def assert_refused(path, names, **changes):
@@ -146,7 +146,7 @@ def test_half_precision_and_rounding_noise_resume_but_closed_over_data_count(tmp
     saved = run(checkpoint=path, **first)
     names = "fun (a number in its code, or an array that it closes over)"
     assert_refused(path, names, **experiment(OTHER_DATA))
-    monkeypatch.setattr(environment, "_source_digest", lambda: "a later release")
+    monkeypatch.setattr(fingerprint, "_source_digest", lambda: "a later release")
     found = run(checkpoint=path, **experiment(DATA, metric=other_noise))
     chex.assert_trees_all_equal(vars(found), vars(saved))
     assert_refused(path, "x0", **experiment(DATA, spread=2.0))
@@ -156,5 +156,5 @@ def test_a_rate_shows_through_accumulated_steps(tmp_path, monkeypatch):
     accumulating = functools.partial(optax.MultiSteps, every_k_schedule=8)
     path = tmp_path / "run.npz"
     run(checkpoint=path, metrics=None, optimizer=accumulating(optax.sgd(1e-3)))
-    monkeypatch.setattr(environment, "_source_digest", lambda: "a later release")
+    monkeypatch.setattr(fingerprint, "_source_digest", lambda: "a later release")
     assert_refused(path, "optimizer", metrics=None, optimizer=accumulating(optax.sgd(2e-3)))

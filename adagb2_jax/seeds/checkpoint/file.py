@@ -1,6 +1,8 @@
 """The life of a checkpoint in one run: claim it, check it, resume from it, keep it up to date."""
 
 import contextlib
+import dataclasses
+import hashlib
 import os
 import pathlib
 import warnings
@@ -10,9 +12,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from adagb2_jax.problem.iteration import Run
-from adagb2_jax.seeds.checkpoint import archive, fingerprint, lock, version_1
+from adagb2_jax.problem import Run
+from adagb2_jax.problem.optimizers import LINE_SEARCHES, find_states
+from adagb2_jax.seeds.checkpoint import archive, fingerprint, lock
 from adagb2_jax.seeds.ensemble import BUILT_IN_CURVES, Ensemble, Progress, Records
+from adagb2_jax.seeds.placement import to_host
 
 
 class Checkpoint:
@@ -55,7 +59,7 @@ class Checkpoint:
                 "num_seeds": ensemble.num_seeds,
                 "record_every": ensemble.stride,
                 "key": ensemble.key_data.tolist(),
-                "metrics": sorted(name for name, _ in ensemble.problem.code.extras.metrics),
+                "metrics": sorted(name for name, _ in ensemble.problem.code.metrics),
             },
             "state": {name: [a.dtype.name, *a.shape] for name, a in _by_name(starts).items()},
             "fingerprint": fingerprint.take(ensemble, starts),
@@ -121,7 +125,7 @@ class Checkpoint:
         if theirs["state"] != ours["state"]:
             self._refuse(["parameters, dtypes or optimizer"])
         if saved.version == 1:
-            self._refuse(version_1.changes_since(saved, self._ensemble, starts))
+            self._refuse(_changes_since_version_1(saved, self._ensemble, starts))
         history = {name: saved.arrays.get(f"history/{name}") for name in first}
         for name, curves in history.items():
             if curves is None and saved.version == 1:
@@ -147,3 +151,25 @@ def _by_name(runs: Run) -> dict[str, np.ndarray]:
         "state/" + jax.tree_util.keystr(path, simple=True, separator="/"): leaf
         for path, leaf in jax.tree.leaves_with_path(runs)
     }
+
+
+def _changes_since_version_1(saved: archive.Contents, ensemble: Ensemble, starts: Run) -> list[str]:
+    """That format holds a digest of the bounds, and the first seed's first losses and ||d||."""
+    bounds = jax.tree.leaves(to_host(ensemble.problem.box))
+    digest = hashlib.sha256(b"".join(bound.tobytes() for bound in bounds)).hexdigest()
+    # Its bounds could be subnormal, where they now are the least normal number.
+    was_rounded = any(np.any(np.abs(bound) == np.finfo(bound.dtype).tiny) for bound in bounds)
+    if digest != saved.header["settings"]["bounds"] and not was_rounded:
+        return ["bounds"]
+    released = ensemble.problem.replace(as_released=True)
+    first_seed = dataclasses.replace(ensemble, problem=released, num_seeds=1, stride=1, capacity=2)
+    history = first_seed.advance(first_seed.start(), 2).history()
+    ours = np.stack([history["loss"][0], history["criticality"][0]], axis=1).ravel()
+    # Its line searches could leave the box, so only their start is as it is now.
+    is_compared = np.arange(6) < (2 if find_states(starts.opt_state, LINE_SEARCHES) else 6)
+    agrees = np.isclose(saved.arrays["signature"], ours, rtol=1e-4, atol=0) | np.isnan(ours)
+    return (
+        []
+        if all(agrees[is_compared])
+        else ["fun, x0, args or optimizer: the first steps do not agree"]
+    )

@@ -1,17 +1,23 @@
 """What tells one experiment from another, by named parts, so that a refusal can name the part."""
 
+import functools
+import hashlib
+import importlib.metadata
+import pathlib
+import platform
+import sys
 from typing import Any
 
 import jax
 import numpy as np
 
 from adagb2_jax.oracles.protocol import wrap_key
-from adagb2_jax.problem.iteration import Run
+from adagb2_jax.problem import Run
 from adagb2_jax.problem.variables import as_start
-from adagb2_jax.seeds.checkpoint import environment, probes
+from adagb2_jax.seeds.checkpoint import probes
 from adagb2_jax.seeds.checkpoint.parts import Part, Program, as_compiled, sketch
 from adagb2_jax.seeds.ensemble import Ensemble
-from adagb2_jax.vectors.trees import Tree
+from adagb2_jax.vectors import Tree
 
 # It has an "environment", "inputs" and "probes", as the header of a checkpoint holds them.
 Fingerprint = dict[str, dict[str, Any]]
@@ -26,7 +32,7 @@ def take(ensemble: Ensemble, starts: Run) -> Fingerprint:
     inputs |= _leaves("args", problem.args)
     x, draw = jax.tree.map(lambda rows: rows[0], (starts.x, starts.draw))
     if problem.x0 is None:
-        trace = jax.make_jaxpr(lambda key: as_start(problem.code.extras.draw_start(key)))
+        trace = jax.make_jaxpr(lambda key: as_start(problem.code.draw_start(key)))
         program = Program.of(trace(wrap_key(starts.key_data[0])))
         values, norms = sketch(jax.tree.leaves(starts.x))
         found["x0"] = Part.measured(program.constants, values, program.tolerance * norms)
@@ -34,10 +40,10 @@ def take(ensemble: Ensemble, starts: Run) -> Fingerprint:
         x = problem.x0  # This one is split over the mesh as it is in the run.
     found["fun"] = probes.of_function(problem, x)
     found["optimizer"] = probes.of_optimizer(problem, x, draw)
-    for name, _ in problem.code.extras.metrics:
+    for name, _ in problem.code.metrics:
         found[f"metrics[{name!r}]"] = probes.of_function(problem, x, name)
     pairs = {name: (part.reading, part.digest) for name, part in found.items()}
-    return {"environment": environment.of(ensemble.placement), "inputs": inputs, "probes": pairs}
+    return {"environment": _environment(ensemble.placement.mesh), "inputs": inputs, "probes": pairs}
 
 
 def changes(saved: Fingerprint, ours: Fingerprint) -> list[str]:
@@ -74,3 +80,37 @@ def _simplest(side: Tree, missing: float) -> Tree:
         return np.asarray(bound.flat[0]) if np.all(bound == bound.flat[0]) else bound
 
     return jax.tree.map(on_leaf, jax.tree.map(as_compiled, side))
+
+
+def _environment(mesh: jax.sharding.Mesh | None) -> dict[str, str]:
+    """What decides the last bit of a result, apart from the call: code, libraries and hardware."""
+    device = jax.local_devices()[0] if mesh is None else mesh.devices.flat[0]
+    imported = {name.partition(".")[0] for name in list(sys.modules)} - sys.stdlib_module_names
+    versions = {name: _version(name) for name in sorted(imported) if name.isidentifier()}
+    return {
+        **{name: version for name, version in versions.items() if version},
+        "adagb2_jax": _source_digest(),
+        "(python)": platform.python_version(),
+        "(processor)": f"{platform.machine()} {np.show_config('dicts').get('SIMD Extensions')}",
+        "(device)": device.device_kind,
+        "(mesh)": str(None if mesh is None else dict(mesh.shape)),
+    }
+
+
+@functools.cache
+def _version(module: str) -> str | None:
+    try:
+        return importlib.metadata.version(module)
+    except importlib.metadata.PackageNotFoundError:
+        # Not getattr, since some modules warn that the attribute is deprecated.
+        version = getattr(sys.modules.get(module), "__dict__", {}).get("__version__")
+        return version if isinstance(version, str) else None
+
+
+@functools.cache
+def _source_digest() -> str:
+    """The version number would miss the changes between releases."""
+    digest = hashlib.sha256()
+    for file in sorted(pathlib.Path(__file__).parents[2].rglob("*.py")):
+        digest.update(file.read_bytes())
+    return digest.hexdigest()

@@ -18,14 +18,11 @@ import optax
 
 from adagb2_jax.contract import Request
 from adagb2_jax.oracles.protocol import Draw, wrap_key
-from adagb2_jax.problem import compilation, iteration
-from adagb2_jax.problem.cache import compiled
-from adagb2_jax.problem.definition import Problem
+from adagb2_jax.problem import Problem, compilation, compiled, iteration
 from adagb2_jax.problem.optimizers import is_accumulating
 from adagb2_jax.seeds.checkpoint.parts import Part, Program
 from adagb2_jax.seeds.placement import to_host
-from adagb2_jax.vectors import trees
-from adagb2_jax.vectors.trees import Tree
+from adagb2_jax.vectors import Tree, trees
 
 _JIGGLES = 0.0, 1.0, -1.0
 _NOISE_MARGIN = 4
@@ -90,7 +87,7 @@ def _function_at(
 ) -> jax.Array:
     x = _near(problem, x, shift, jiggle)
     if metric is not None:
-        value = jnp.asarray(dict(problem.code.extras.metrics)[metric](x, *problem.args))
+        value = jnp.asarray(dict(problem.code.metrics)[metric](x, *problem.args))
         return _summary([value.real, value.imag] if jnp.iscomplexobj(value) else value)
     key = wrap_key(jnp.full(2, count.astype(jnp.uint32)))
     value, grads, _ = problem.sample(_with_count(problem.oracle.init(x), count), x, key)

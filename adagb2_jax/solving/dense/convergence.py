@@ -67,7 +67,7 @@ class Progress(NamedTuple):
 
     @classmethod
     def none(cls, dtype: Any) -> "Progress":
-        return cls(*jnp.full(2, jnp.inf, dtype), jnp.int32(0))
+        return cls(jnp.full((), jnp.inf, dtype), jnp.full((), jnp.inf, dtype), jnp.int32(0))
 
     def after(
         self, now: Iterate, step: jax.Array, given: jax.Array, limits: Limits

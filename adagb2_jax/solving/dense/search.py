@@ -5,7 +5,7 @@ and asks for the next. So the program holds the loss once, and has no loop for b
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,7 @@ import jax.numpy as jnp
 from adagb2_jax.contract import REQUEST, Goal, Request, Trial
 from adagb2_jax.curvature.dense import GivenMatrix
 from adagb2_jax.optimizer import adagb2
-from adagb2_jax.problem.definition import Problem
-from adagb2_jax.problem.status import Status
+from adagb2_jax.problem import Problem, Status
 from adagb2_jax.solving import scaling
 from adagb2_jax.solving.dense import nonsmooth
 from adagb2_jax.solving.dense.convergence import Iterate, Progress
@@ -54,6 +53,7 @@ class State(NamedTuple):
 class DenseSearch:
     problem: Problem
     limits: Limits
+    factorizes: ClassVar[bool] = True
 
     def start(self, key_data: jax.Array) -> State:
         x, none = self.problem.start, jnp.int32(0)

@@ -11,11 +11,10 @@ import optax
 from adagb2_jax.box import Box
 from adagb2_jax.curvature._autodiff import as_operator
 from adagb2_jax.solving import scaling
-from adagb2_jax.solving.conjugate_gradients import minimize_quadratic
 from adagb2_jax.solving.termination import relative_length
-from adagb2_jax.vectors import trees
+from adagb2_jax.steps.newton_cg.projected_cg import minimize_quadratic
+from adagb2_jax.vectors import Tree, trees
 from adagb2_jax.vectors.scatter import scatter
-from adagb2_jax.vectors.trees import Tree
 
 _PRODUCTS_A_VARIABLE, _MOST_PRODUCTS = 20, 100_000
 

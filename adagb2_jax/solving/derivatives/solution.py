@@ -14,13 +14,11 @@ import jax.numpy as jnp
 
 from adagb2_jax.box import Box
 from adagb2_jax.curvature._autodiff import linearized_gradient
-from adagb2_jax.problem.cache import compiled
-from adagb2_jax.problem.definition import Problem
+from adagb2_jax.problem import Problem, compiled
 from adagb2_jax.solving.derivatives.active_set import ActiveSet
 from adagb2_jax.solving.derivatives.undefined import spoiled_unless
 from adagb2_jax.solving.result import Result
-from adagb2_jax.vectors import closures, trees
-from adagb2_jax.vectors.trees import Tree
+from adagb2_jax.vectors import Tree, closures, trees
 
 _RANDOM = (
     "A solve with key= has no derivative: its result is a sample, and no root of a known "

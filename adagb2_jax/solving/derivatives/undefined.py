@@ -6,8 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from adagb2_jax.vectors import closures, trees
-from adagb2_jax.vectors.trees import Tree
+from adagb2_jax.vectors import Tree, closures, trees
 
 
 def spoiled_unless(is_defined: jax.Array | bool, outputs: Tree, inputs: list[Any]) -> Tree:

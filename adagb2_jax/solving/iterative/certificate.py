@@ -4,41 +4,30 @@ One noisy d_k near zero proves nothing: section 4.1 of the paper has an unbiased
 nearly always 0 at points that are not critical.
 """
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 
-from adagb2_jax.problem import iteration
-from adagb2_jax.problem.definition import Problem
+from adagb2_jax.problem import Problem, Run
 from adagb2_jax.solving.termination import STANDARD_ERRORS, Limits
-from adagb2_jax.vectors import control, trees
+from adagb2_jax.vectors import Tree, control, trees
 from adagb2_jax.vectors.moments import Moments
-from adagb2_jax.vectors.trees import Tree
 
 NUM_SAMPLES = 1024
 _FEWEST_SAMPLES = 16
 
 
-class Evidence(NamedTuple):
-    """What the samples showed.
+def certify(
+    problem: Problem, run: Run, limits: Limits, is_wanted: jax.Array
+) -> tuple[Run, jax.Array, jax.Array, Tree]:
+    """Draws fresh samples at the run's point, until it may stop or that is out of reach.
 
-    Attributes:
-        run: with an upper estimate of ||Xi|| as its criticality.
-        value: the samples' mean value.
-        may_stop: whether all `NUM_SAMPLES` were drawn, and the estimate meets `tol`. The default
-            `tol` is also met by a mean gradient of about 0, where the noise alone exceeds it.
-        gradient: the one by which to judge the step that remains.
+    It may stop if all `NUM_SAMPLES` were drawn and an upper estimate of ||Xi|| meets `tol`. Where
+    the noise alone exceeds the default `tol`, a mean gradient of about 0 will do.
+
+    Returns:
+        The run with that estimate as its criticality, the mean value, whether it may stop, and
+        the gradient by which to judge the step that remains.
     """
-
-    run: iteration.Run
-    value: jax.Array
-    may_stop: jax.Array
-    gradient: Tree
-
-
-def certify(problem: Problem, run: iteration.Run, limits: Limits, is_wanted: jax.Array) -> Evidence:
-    """Draws fresh samples at the run's point, until `may_stop` holds or is out of reach."""
     tol, is_exact = limits.tol, problem.oracle.is_exact(run.draw, *problem.args)
     allowed = jnp.clip(limits.max_evaluations - run.num_evaluations, 0, NUM_SAMPLES)
     allowed = jnp.where(run.is_running & is_wanted & ~is_exact, allowed, 0)
@@ -55,22 +44,11 @@ def certify(problem: Problem, run: iteration.Run, limits: Limits, is_wanted: jax
     def is_all_noise(moments: Moments) -> jax.Array:
         """Whether the mean is within its error of 0, and the default `tol` is below that error."""
         error = moments.standard_error(moments.size)
-        error = jax.tree.map(
-            lambda e, worst: jnp.where(worst > 0, e, 0),
-            error,
-            worst_direction(moments.grads, error),
-        )
-        pull = jax.tree.map(
-            lambda g, d: jnp.where(d == 0, 0, g),
-            moments.grads,
-            problem.box.clip_step(run.x, trees.scale(-1, moments.grads)),
-        )
-        floor = (
-            STANDARD_ERRORS
-            * trees.norm(error)
-            * jnp.sqrt(moments.size.astype(tol.dtype) / NUM_SAMPLES)
-        )
-        return ~limits.is_absolute & (2 * floor > tol) & (trees.norm(pull) <= 2 * trees.norm(error))
+        is_held = jax.tree.map(lambda worst: worst == 0, worst_direction(moments.grads, error))
+        error = trees.norm(trees.zero_where(is_held, error))
+        pull = trees.zero_where(problem.box.is_pressed(run.x, moments.grads), moments.grads)
+        floor = STANDARD_ERRORS * error * jnp.sqrt(moments.size.astype(tol.dtype) / NUM_SAMPLES)
+        return ~limits.is_absolute & (2 * floor > tol) & (trees.norm(pull) <= 2 * error)
 
     def may_succeed(moments: Moments) -> jax.Array:
         error, final_error = (moments.standard_error(n) for n in (moments.size, NUM_SAMPLES))
@@ -90,26 +68,20 @@ def certify(problem: Problem, run: iteration.Run, limits: Limits, is_wanted: jax
         Moments.empty(run.value, run.x),
         run.criticality,
     )
-    estimate = trees.norm(worst_direction(moments.grads, moments.standard_error(moments.size)))
-    has_estimate = moments.size > 1
+    error, has_estimate = moments.standard_error(moments.size), moments.size > 1
+    estimate = trees.norm(worst_direction(moments.grads, error))
     run = run._replace(
         criticality=jnp.where(has_estimate, estimate, run.criticality),
         num_evaluations=run.num_evaluations + moments.size,
     )
     is_critical = run.criticality <= tol
     may_stop = (is_exact | (moments.size == NUM_SAMPLES)) & (is_critical | is_all_noise(moments))
-
-    def judged(mean: jax.Array, error: jax.Array) -> jax.Array:
-        # Where tol is met, only what stands out of the noise counts. Where it is not, the worst.
-        margin = (
-            jnp.where(is_critical, -STANDARD_ERRORS, STANDARD_ERRORS).astype(mean.dtype) * error
-        )
-        return jnp.sign(mean) * jnp.maximum(jnp.abs(mean) + margin, 0)
-
-    gradient = jax.tree.map(judged, moments.grads, moments.standard_error(moments.size))
-    return Evidence(
-        run,
-        jnp.where(has_estimate, moments.value, run.value),
-        may_stop,
-        trees.select(has_estimate, gradient, trees.widen(run.grads)),
+    # Where tol is met, only what stands out of the noise counts. Elsewhere the worst case does.
+    margin = trees.scale(jnp.where(is_critical, -STANDARD_ERRORS, STANDARD_ERRORS), error)
+    judged = jax.tree.map(
+        lambda g, m: jnp.sign(g) * jnp.maximum(abs(g) + m, 0), moments.grads, margin
     )
+    sampled = trees.select(
+        has_estimate, (moments.value, judged), (run.value, trees.widen(run.grads))
+    )
+    return run, sampled[0], may_stop, sampled[1]

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from adagb2_jax.problem.definition import Problem
-from adagb2_jax.problem.iteration import Run
+from adagb2_jax.problem import Problem, Run
 from adagb2_jax.problem.optimizers import is_accumulating
 from adagb2_jax.solving import termination
 from adagb2_jax.vectors import trees

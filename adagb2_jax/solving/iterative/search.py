@@ -5,16 +5,14 @@ optimizer sees the user's tree.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from adagb2_jax.contract import Goal
 from adagb2_jax.oracles.protocol import wrap_key
-from adagb2_jax.problem import iteration
-from adagb2_jax.problem.definition import Problem
-from adagb2_jax.problem.status import Status
+from adagb2_jax.problem import Problem, Status, iteration
 from adagb2_jax.solving import scaling
 from adagb2_jax.solving.iterative import certificate
 from adagb2_jax.solving.iterative.convergence import Progress
@@ -24,8 +22,7 @@ from adagb2_jax.solving.rounds import END, STEP, VERIFY
 from adagb2_jax.solving.termination import Limits
 from adagb2_jax.solving.verification.candidate import Candidate
 from adagb2_jax.solving.verification.verdict import Verdict, verify
-from adagb2_jax.vectors import control, trees
-from adagb2_jax.vectors.trees import Tree
+from adagb2_jax.vectors import Tree, control, trees
 
 # Stages grow from this many steps, which keeps the verifications' share of the cost low.
 _FIRST_STAGE = 64
@@ -57,6 +54,7 @@ class State(NamedTuple):
 class IterativeSearch:
     problem: Problem
     limits: Limits
+    factorizes: ClassVar[bool] = False
 
     def start(self, key_data: jax.Array) -> State:
         run, zero = iteration.start(self.problem, self._optimizer, wrap_key(key_data)), jnp.int32(0)

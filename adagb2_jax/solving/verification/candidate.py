@@ -12,11 +12,10 @@ from adagb2_jax.curvature.finite_difference import differences_around
 from adagb2_jax.curvature.protocol import Operator
 from adagb2_jax.oracles.protocol import Draw
 from adagb2_jax.point import Point
-from adagb2_jax.problem.definition import Problem
+from adagb2_jax.problem import Problem
 from adagb2_jax.solving import scaling
 from adagb2_jax.solving.termination import STANDARD_ERRORS
-from adagb2_jax.vectors import trees
-from adagb2_jax.vectors.trees import Tree
+from adagb2_jax.vectors import Tree, trees
 
 _PAIRED_SAMPLES = 16
 

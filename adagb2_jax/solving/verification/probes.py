@@ -1,6 +1,5 @@
 """What the loss itself does near a candidate: how coarsely it is rounded, and whether it falls."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,8 +8,7 @@ import jax.numpy as jnp
 from adagb2_jax.contract import Trial
 from adagb2_jax.solving.verification.candidate import Candidate
 from adagb2_jax.steps.agreement import slope_along
-from adagb2_jax.vectors import control, trees
-from adagb2_jax.vectors.trees import Tree
+from adagb2_jax.vectors import Tree, control, trees
 
 
 class Line(NamedTuple):
@@ -53,9 +51,9 @@ class Ends(NamedTuple):
 
 
 def probe(
-    at: Candidate, lines: list[Line], least_fall: Callable[[Tree], jax.Array], spare: jax.Array
+    at: Candidate, lines: list[Line], rounding: jax.Array, least_slope: jax.Array, spare: jax.Array
 ) -> tuple[Evidence, list[Ends]]:
-    """`least_fall(step)` is the least decrease that counts, beyond the noise."""
+    """A fall counts if it exceeds `rounding`, the noise, and `least_slope` times its step."""
     x, box, dtype = trees.widen(at.x), at.problem.box, trees.scalar_dtype(at.x)
 
     def along(found: Evidence, line: Line) -> tuple[Evidence, Ends]:
@@ -72,12 +70,11 @@ def probe(
             step, rise = trees.add_scaled(trees.widen(trial.params), -1, x), trial.loss - at.value
             by_gradients = slope_along(step, trees.add(at.grads, trial.gradient)) / 2
             is_sound = jnp.isfinite(rise) & ~jnp.isnan(by_gradients)
-            falls = is_sound & (-rise > least_fall(step) + 2 * found.noise + error)
+            least = rounding + 2 * found.noise + error + least_slope * trees.norm(step)
+            falls = is_sound & (rise < -least) & ~line.measures_noise
             unexplained = jnp.where(is_sound & line.measures_noise, abs(rise - by_gradients), 0)
             noise = jnp.maximum(found.noise, unexplained)
-            found = Evidence(
-                trial, falls & ~line.measures_noise, noise, found.evaluations + at.probe_cost
-            )
+            found = Evidence(trial, falls, noise, found.evaluations + at.probe_cost)
 
             def note(pushed: Any, sloped: Any, s: Any, aim: Any, g: Any) -> tuple[Any, Any]:
                 is_end = (number < 2) & (10 * jnp.abs(s) > jnp.abs(aim))

@@ -7,12 +7,11 @@ import jax.numpy as jnp
 import optax
 
 from adagb2_jax.solving import scaling
-from adagb2_jax.solving.conjugate_gradients import minimize_quadratic
 from adagb2_jax.solving.verification.candidate import Candidate
+from adagb2_jax.steps.newton_cg.projected_cg import minimize_quadratic
 from adagb2_jax.steps.subproblem import Work
-from adagb2_jax.vectors import control, trees
+from adagb2_jax.vectors import Tree, control, trees
 from adagb2_jax.vectors.scatter import scatter
-from adagb2_jax.vectors.trees import Tree
 
 _PRODUCTS_FOR_STEP, _PRODUCTS_FOR_CURVATURE = 250, 32
 

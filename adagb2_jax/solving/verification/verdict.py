@@ -1,6 +1,6 @@
 """Asks the model, probes the loss where the model raises a doubt, and sums up."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,8 @@ from adagb2_jax.solving.termination import Limits
 from adagb2_jax.solving.verification import probes, quadratic
 from adagb2_jax.solving.verification.candidate import Candidate
 from adagb2_jax.solving.verification.probes import Line
-from adagb2_jax.vectors import trees
+from adagb2_jax.vectors import Tree, trees
 from adagb2_jax.vectors.scatter import scatter
-from adagb2_jax.vectors.trees import Tree
 
 _NOISE_ULPS, _NOISE_PROBES, _FLAT_PROBES, _MOST_PROBES = 64, 6, 10, 48
 
@@ -44,19 +43,13 @@ class Verdict(NamedTuple):
     @classmethod
     def none(cls, at: Candidate, scale: Tree) -> "Verdict":
         """That of a verification which has not taken place."""
-        no, here, unknown = jnp.array(False), Trial(at.x, at.value, at.grads), at.value + jnp.inf
-        return cls(
-            scaling.Balance.of_nothing(scale), unknown, no, no, no, here, no, no, jnp.int32(0)
-        )
+        no, here = jnp.array(False), Trial(at.x, at.value, at.grads)
+        balance = scaling.Balance.of_nothing(scale)
+        return cls(balance, at.value + jnp.inf, no, no, no, here, no, no, balance.evaluations)
 
 
 def verify(
-    at: Candidate,
-    limits: Limits,
-    scale: Tree,
-    budget: jax.Array,
-    may_stop: jax.Array,
-    is_stuck: jax.Array,
+    at: Candidate, limits: Limits, scale: Tree, budget: Any, may_stop: Any, is_stuck: Any
 ) -> Verdict:
     """Balances the Hessian from `scale` on. Only if the search `may_stop` is the rest done.
 
@@ -89,11 +82,9 @@ def verify(
     spent += model.evaluations
 
     # The way down is stretched until it would halve the loss, or else to the variables' sizes.
-    stretch = jnp.sqrt(jnp.abs(at.value) / -model.curvature)
-    stretch = jnp.where(
-        stretch > 0, stretch, 1 / termination.relative_length(model.way_down, sizes)
-    )
-    stretch = jnp.where(model.curvature < 0, stretch, 0)
+    by_loss = jnp.sqrt(jnp.abs(at.value) / -model.curvature)
+    by_sizes = 1 / termination.relative_length(model.way_down, sizes)
+    stretch = jnp.where(model.curvature < 0, jnp.where(by_loss > 0, by_loss, by_sizes), 0)
     bend = -stretch * (stretch * model.curvature) / 2
     home, far = _ways_out(at, faint, flat, stiffness, rounding)
     jitter = trees.scale(_NOISE_ULPS * trees.resolution(at.x), trees.multiply(x, scatter(x, 0)))
@@ -107,9 +98,7 @@ def verify(
     ]
     # With a tolerance, a slope below it is no reason to go on.
     slope = jnp.where(limits.is_absolute, limits.tol, 0)
-    found, ends = probes.probe(
-        at, lines, lambda s: rounding + slope * trees.norm(s), budget - spent
-    )
+    found, ends = probes.probe(at, lines, rounding, slope, budget - spent)
     spent, blur = spent + found.evaluations, rounding + found.noise
 
     # A step that is short beside a variable with a large offset may still be most of the way.
@@ -120,7 +109,7 @@ def verify(
         balance=balance,
         shortfall=jnp.maximum(by_step, jnp.where(model.decrease > 0, by_decrease, 0)),
         is_below_rounding=~found.has_fallen & (model.decrease < blur),
-        is_plateau=_is_plateau(at, flat, movable, far, *ends[2:4]),
+        is_plateau=_is_plateau(at, flat, movable, far, ends[2:4]),
         has_fallen=found.has_fallen,
         lower=found.last,
         is_newton_step=found.has_fallen & ~ends[-2].has_fallen,
@@ -156,22 +145,15 @@ def _ways_out(
     return jax.tree.map(home, faint, x, start, sizes), jax.tree.map(far, flat, stiffness)
 
 
-def _is_plateau(
-    at: Candidate,
-    flat: Tree,
-    movable: Tree,
-    far: Tree,
-    near_ends: probes.Ends,
-    far_ends: probes.Ends,
-) -> jax.Array:
+def _is_plateau(at: Candidate, flat: Tree, movable: Tree, far: Tree, ends: list[Any]) -> jax.Array:
     """A variable that the loss has never depended on makes no plateau, unless all are such."""
 
     def is_lost(is_flat: jax.Array, near: jax.Array, far: jax.Array, way: jax.Array) -> jax.Array:
         return is_flat & ~near & ~(far & (way > 0))
 
-    lost = jax.tree.map(is_lost, flat, near_ends.is_pushed_back, far_ends.is_pushed_back, far)
+    lost = jax.tree.map(is_lost, flat, ends[0].is_pushed_back, ends[1].is_pushed_back, far)
     moved = jax.tree.map(jnp.not_equal, at.x, at.problem.start)
-    once_mattered = jax.tree.map(lambda f, m, s: f & (m | s), lost, moved, near_ends.has_slope)
+    once_mattered = jax.tree.map(lambda f, m, s: f & (m | s), lost, moved, ends[0].has_slope)
     is_all_lost = trees.some(lost) & trees.every(jax.tree.map(jnp.equal, lost, movable))
     # A sum of hinges that has come down to exactly 0 is flat there because it is done.
     is_done = (at.value == 0) & trees.some(moved)

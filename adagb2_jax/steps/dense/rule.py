@@ -49,7 +49,9 @@ class DenseState(NamedTuple):
         The rule has seen the loss of these trials divided by `unit`.
         """
         step = after.params - before.params
-        ratio = agreement.ratio(step, self.last_prediction * unit, before, after, is_wary=True)
+        ratio = agreement.ratio(
+            step, self.last_prediction * unit, before, after, allows_offsets=True
+        )
         ratio = jnp.where(jnp.isfinite(after.loss), ratio, jnp.nan)
         radius = agreement.next_radius(self.radius, self.last_length, ratio)
         return ratio >= agreement.ACCEPTABLE, self._replace(radius=radius)

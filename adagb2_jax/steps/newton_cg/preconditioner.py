@@ -9,8 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from adagb2_jax.vectors import stacks, trees
-from adagb2_jax.vectors.trees import Tree
+from adagb2_jax.vectors import Tree, stacks, trees
 
 
 class Preconditioner(NamedTuple):

@@ -10,16 +10,19 @@ CG ends where it reaches the inner radius, to which negative curvature always le
 radius is one more limit, along which it goes on.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from adagb2_jax.box import Box
+from adagb2_jax.curvature.protocol import Operator
+from adagb2_jax.point import Point
 from adagb2_jax.steps.subproblem import Subproblem, Work
-from adagb2_jax.vectors import control, trees
-from adagb2_jax.vectors.trees import Tree
+from adagb2_jax.vectors import Tree, control, trees
 
 # Aiming past the expected minimum lets entries arrive on their limits, and not only near them.
 _OVERSHOOT = 2.0
@@ -102,6 +105,26 @@ def solve(
         lambda at: ~at.finished & wants_more(at.residual_norm, at.work), turn, start, residual
     )
     return end.step, trees.add_scaled(end.residual, -1, problem.gradient), end.work
+
+
+def minimize_quadratic(
+    product: Callable[[Tree], tuple[Tree, Any]],
+    gradient: Tree,
+    limits: Any,
+    wants_more: Callable[[jax.Array, Work], jax.Array],
+) -> tuple[Tree, Tree, Work]:
+    """`solve` for a bare model g'u + u'Au / 2, from u = 0.
+
+    A's rows and g should be about 1. Then u grows past 1 / eps only where A is flat or curves
+    down, and CG ends there.
+    """
+    zeros, zero = trees.working_zeros(gradient), jnp.zeros((), trees.scalar_dtype(gradient))
+    point = Point(zeros, gradient, Box.around(zeros, None, None), jnp.int32(0), {})
+    model = Subproblem.around(point, zeros, zeros, None, lambda: zeros)
+    model = dataclasses.replace(model, gradient=gradient, _operator=Operator(product))
+    return solve(
+        model, zero, limits, zero + trees.resolution(zero) ** -1.5, lambda v: v, wants_more
+    )
 
 
 def _unblocked(vector: Tree, step: Tree, residual: Tree, limits: tuple[Tree, Tree]) -> Tree:

@@ -17,8 +17,7 @@ from adagb2_jax.steps.newton_cg.radius import Radius
 from adagb2_jax.steps.newton_cg.users_preconditioner import guarded
 from adagb2_jax.steps.protocol import Rule, check_admissibility_settings
 from adagb2_jax.steps.subproblem import Subproblem, Work
-from adagb2_jax.vectors import trees
-from adagb2_jax.vectors.trees import Tree
+from adagb2_jax.vectors import Tree, trees
 
 _LOOSEST_FORCING = 0.1
 _FEW_PRODUCTS = 20
@@ -113,7 +112,7 @@ def default_rule(preconditioner: Callable[..., Tree] | None = None) -> Rule:
     """That of `minimize`. `newton_cg` itself must keep its released iterates."""
     rule = newton_cg(check_values=True, preconditioner=preconditioner)
     assert isinstance(rule, _NewtonCg)
-    return dataclasses.replace(rule, is_wary=True)
+    return dataclasses.replace(rule, is_for_minimize=True)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -124,7 +123,7 @@ class _NewtonCg(Packable):
     max_products: int
     memory_size: int
     preconditioner: Callable[..., Tree] | None
-    is_wary: bool = False
+    is_for_minimize: bool = False
 
     def init(self, params: Tree) -> NewtonCgState:
         def scalar(value: float) -> jax.Array:
@@ -202,7 +201,7 @@ class _NewtonCg(Packable):
             loss,
             self.decrease_fraction,
             spare,
-            self.is_wary,
+            self.is_for_minimize,
         )
         step, product = trees.add_scaled(
             trees.scale(kept.own, (step, product)),
@@ -251,7 +250,7 @@ class _NewtonCg(Packable):
             radius,
             self._precondition(state, problem),
             wants_more,
-            ends_at_radius=not (self.is_wary and problem.products_are_free),
+            ends_at_radius=not (self.is_for_minimize and problem.products_are_free),
         )
         # CG can only lose ground on a product that is not symmetric, or not linear.
         start = trees.scale(fraction, (problem.cauchy_step, problem.cauchy_product))

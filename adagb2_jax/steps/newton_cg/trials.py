@@ -9,8 +9,7 @@ import jax.numpy as jnp
 from adagb2_jax.contract import Trial
 from adagb2_jax.steps import agreement
 from adagb2_jax.steps.subproblem import Subproblem
-from adagb2_jax.vectors import control, trees
-from adagb2_jax.vectors.trees import Tree
+from adagb2_jax.vectors import Tree, control, trees
 
 
 class Attempt(NamedTuple):
@@ -33,7 +32,7 @@ def backtrack(
     loss: jax.Array,
     decrease_fraction: float,
     spare_evaluations: jax.Array,
-    is_wary: bool,
+    allows_offsets: bool,
 ) -> Attempt:
     """Shortens `step` until the loss falls, or until no shorter step is admissible."""
     x, box = problem.point.params, problem.point.box
@@ -60,7 +59,7 @@ def backtrack(
         new_loss, gradient = jax.value_and_grad(loss_fn)(params)
         trial = Trial(params, new_loss.astype(loss.dtype), trees.widen(gradient))
         before = Trial(x, loss, problem.gradient)
-        ratio = agreement.ratio(s, predicted, before, trial, is_wary)
+        ratio = agreement.ratio(s, predicted, before, trial, allows_offsets)
         is_finite = jnp.isfinite(trial.loss) & jnp.isfinite(box.criticality(params, gradient))
         ratio = jnp.where(is_finite, ratio, jnp.nan)
 

@@ -3,10 +3,9 @@
 from collections.abc import Callable
 
 from adagb2_jax.point import Point
-from adagb2_jax.vectors import trees
+from adagb2_jax.vectors import Tree, trees
 from adagb2_jax.vectors.checks import check_same_shapes
 from adagb2_jax.vectors.packing import Packing
-from adagb2_jax.vectors.trees import Tree
 
 
 def guarded(preconditioner: Callable[..., Tree], point: Point) -> Callable[[Tree], Tree]:

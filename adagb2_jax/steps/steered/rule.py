@@ -18,8 +18,7 @@ from adagb2_jax.steps.probe import probe
 from adagb2_jax.steps.steered.pace import Pace, Sums
 from adagb2_jax.steps.steered.start import Probes
 from adagb2_jax.steps.subproblem import Subproblem, Work
-from adagb2_jax.vectors import control, trees
-from adagb2_jax.vectors.trees import Tree
+from adagb2_jax.vectors import Tree, control, trees
 
 
 class SteeredState(NamedTuple):

@@ -13,8 +13,7 @@ from adagb2_jax.steps.direction import admissible_step, finite, propose, rises
 from adagb2_jax.steps.probe import probe
 from adagb2_jax.steps.subproblem import Subproblem, Work
 from adagb2_jax.steps.tuned.estimate import Estimate
-from adagb2_jax.vectors import control, trees
-from adagb2_jax.vectors.trees import Tree
+from adagb2_jax.vectors import Tree, control, trees
 
 # Every step is probed at first. Then the gaps grow by a step for each few that have passed.
 _DENSE_PROBES, _STEPS_TO_WIDEN = 12, 4
