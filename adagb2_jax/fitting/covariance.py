@@ -1,12 +1,11 @@
 """The covariance of the fitted parameters, as SciPy's `curve_fit` defines it."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from adagb2_jax.fitting.gauss_newton import LARGEST_JACOBIAN, FitProblem, gram_by_products
+from adagb2_jax.fitting.gauss_newton import LARGEST_JACOBIAN, FitProblem, Linear, gram_by_products
 from adagb2_jax.problem import Status, compiled
 from adagb2_jax.solving import scaling
 from adagb2_jax.solving.derivatives.undefined import without_derivatives
@@ -76,14 +75,12 @@ def _split_like(array: jax.Array, like: jax.Array) -> jax.Array:
 _Decomposition = tuple[jax.Array, jax.Array, jax.Array]
 
 
-def _by_columns(
-    push: Callable[[jax.Array], jax.Array], bend: Any, scale: jax.Array
-) -> _Decomposition:
+def _by_columns(push: Linear, bend: Any, scale: jax.Array) -> _Decomposition:
     """Gram-Schmidt with pivoting. A batched call of LAPACK can deadlock on a mesh of CPUs."""
     least, order = _least_strength(scale), jnp.arange(scale.size, dtype=jnp.int32)
     columns = jax.vmap(lambda v: push(v) * bend**0.5)(jnp.diag(scale))
     lengths = jax.vmap(trees.wide_norm)(columns)
-    columns = _finite(columns / lengths[:, None], (scale > 0)[:, None])
+    columns = jnp.nan_to_num(columns / lengths[:, None], posinf=0, neginf=0)
 
     def take_longest(_: jax.Array, carry: tuple[Any, jax.Array]) -> tuple[Any, jax.Array]:
         both, is_taken = carry
@@ -106,10 +103,10 @@ def _by_columns(
     return lengths, jnp.where(is_taken[:, None], record, 0), jnp.sum(null**2, axis=0) > least
 
 
-def _by_gram(push: Callable[[jax.Array], jax.Array], bend: Any, scale: jax.Array) -> _Decomposition:
+def _by_gram(push: Linear, bend: Any, scale: jax.Array) -> _Decomposition:
     least, gram = _least_strength(scale), gram_by_products(push, bend, scale)
-    lengths, is_free = jnp.sqrt(jnp.diagonal(gram)), scale > 0
-    gram = _finite(gram / lengths[:, None] / lengths[None, :], is_free[:, None] & is_free[None, :])
+    lengths = jnp.where(scale > 0, jnp.sqrt(jnp.diagonal(gram)), 0)
+    gram = jnp.nan_to_num(gram / lengths[:, None] / lengths[None, :], posinf=0, neginf=0)
     squares, vectors = jnp.linalg.eigh(gram)
     is_null = (squares <= least)[:, None]
     inverse = jnp.where(is_null, 0, vectors.T / jnp.sqrt(squares)[:, None])
@@ -119,7 +116,3 @@ def _by_gram(push: Callable[[jax.Array], jax.Array], bend: Any, scale: jax.Array
 def _least_strength(scale: jax.Array) -> float:
     """Of a direction in a matrix of unit columns, for it to be more than rounding."""
     return float(16 * scale.size**0.5 * trees.resolution(scale))
-
-
-def _finite(matrix: jax.Array, is_kept: jax.Array) -> jax.Array:
-    return jnp.where(is_kept & jnp.isfinite(matrix), matrix, 0)

@@ -17,6 +17,8 @@ from adagb2_jax.problem import Problem, static_field
 from adagb2_jax.vectors import Tree, control, stacks, trees
 from adagb2_jax.vectors.checks import is_concrete, leaf_name
 
+Linear = Callable[[Tree], jax.Array]
+
 # A Jacobian of more entries is not stored. J'J is then put together a column at a time.
 LARGEST_JACOBIAN = 2**24
 # Without forward mode, a Jacobian takes a pass for each residual.
@@ -99,9 +101,7 @@ class FitProblem(Problem):
             )
         return parts[0] if len(parts) == 1 else jnp.concatenate(parts)
 
-    def weigh(
-        self, r: jax.Array, least_bend: float = _LEAST_BEND
-    ) -> tuple[jax.Array, jax.Array, Any]:
+    def weigh(self, r: jax.Array, least_bend: float = _LEAST_BEND) -> tuple[jax.Array, Any, Any]:
         """The loss, and its first and second derivative by each residual."""
         if self.loss == "linear":
             return jnp.sum(r * r) / 2, r, 1
@@ -109,7 +109,7 @@ class FitProblem(Problem):
         rho, slope, bend = LOSSES[self.loss]((r / f_scale) ** 2)
         return f_scale**2 * jnp.sum(rho) / 2, slope * r, jnp.maximum(bend, least_bend * slope)
 
-    def linearized(self, x: Tree) -> tuple[jax.Array, Callable[[Tree], jax.Array]]:
+    def linearized(self, x: Tree) -> tuple[jax.Array, Linear]:
         """The residuals at a packed x, and products with their Jacobian."""
 
         def vector(x: Tree) -> jax.Array:
@@ -147,9 +147,7 @@ def _matmul(left: jax.Array, right: jax.Array) -> jax.Array:
     return jnp.matmul(left, right, precision="highest", out_sharding=whole)
 
 
-def gram_by_products(
-    push: Callable[[jax.Array], jax.Array], bend: Any, scale: jax.Array
-) -> jax.Array:
+def gram_by_products(push: Linear, bend: Any, scale: jax.Array) -> jax.Array:
     """J' diag(bend) J in the variables x / scale, with memory for one column of J."""
     pull = jax.linear_transpose(push, scale)
     return jax.lax.map(lambda v: pull(bend * push(v))[0] * scale, jnp.diag(scale))

@@ -114,9 +114,8 @@ def least_squares(
     code = Code(Function(residuals, takes_key=False), has_aux=bool(has_aux))
     monitor = Monitor(callback, progress)
     problem = FitProblem.of(code, x0, lower, upper, args, scale)
-    problem = with_traits(
-        problem.replace(f_scale=f_scale, loss=loss, num_free=problem.count_free())
-    )
+    problem = problem.replace(f_scale=f_scale, loss=loss, num_free=problem.count_free())
+    problem = with_traits(problem)
     result = solve(problem, Limits.of(problem, tol, max_steps, max_evaluations), monitor, None)
     errors = {"covariance": None, "standard_errors": None}
     if optax.tree.size(problem.x0) <= _MOST_FOR_COVARIANCE and not problem.is_quasi_newton:

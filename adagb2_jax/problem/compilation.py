@@ -23,10 +23,10 @@ def options(level: int | None = None) -> Options:
     """
     if _is_staged() or jax.default_backend() != "cpu":
         return ()
+    if level is None:
+        return _QUICK
     no_hoisting = "xla_disable_hlo_passes", "while-loop-invariant-code-motion"
-    return _QUICK + (
-        () if level is None else (("xla_backend_optimization_level", level), no_hoisting)
-    )
+    return *_QUICK, no_hoisting, ("xla_backend_optimization_level", level)
 
 
 def can_read(tree: Tree) -> bool:

@@ -111,18 +111,16 @@ class Problem:
 
     def with_args(self, args: tuple[Any, ...]) -> Self:
         arrays, rest = arguments.separate(args, arguments.is_numeric)
-        return self.replace(
-            _args=arrays, static=Static.of(self.code, (rest, self.static.values[1]))
-        )
+        static = Static.of(self.code, (rest, self.static.values[1]))
+        return self.replace(_args=arrays, static=static)
 
     def with_traits(self, **changes: Any) -> Self:
         return self.replace(traits=dataclasses.replace(self.traits, **changes))
 
     def packed(self, packing: Packing | None = None) -> Self:
         """By default, small leaves are joined."""
-        packing = packing or Packing.of(
-            self.x0, self.x0, self.box.lower, self.box.upper, self.scale
-        )
+        partners = self.x0, self.box.lower, self.box.upper, self.scale
+        packing = packing or Packing.of(self.x0, *partners)
         scale = join_entries(packing, self.scale, np.inf)
         return self.replace(box=self.box.packed(packing), scale=scale, packing=packing)
 

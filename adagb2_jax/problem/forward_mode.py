@@ -31,16 +31,10 @@ def _by_jacobians(function: Callable[..., Tree]) -> Callable[..., Tree]:
     def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Tree, Tree]:
         places = closures.perturbed(tangents)
 
-        def tangent_of(output: jax.Array, jacobians: tuple[jax.Array, ...]) -> jax.Array:
-            return sum(
-                jnp.tensordot(
-                    jacobian,
-                    tangents[place].astype(output.dtype),
-                    tangents[place].ndim,
-                    precision="highest",
-                )
-                for jacobian, place in zip(jacobians, places, strict=True)
-            )  # type: ignore[return-value]
+        def tangent_of(output: jax.Array, jacobians: tuple[jax.Array, ...]) -> Any:
+            moves = [tangents[place].astype(output.dtype) for place in places]
+            pairs = zip(jacobians, moves, strict=True)
+            return sum(jnp.tensordot(j, t, t.ndim, precision="highest") for j, t in pairs)
 
         outputs = wrapped(*primals)
         jacobians = _by_jacobians(jax.jacfwd(function, tuple(places)))(*primals)

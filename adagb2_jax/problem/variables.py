@@ -54,20 +54,13 @@ def partition(x0: Any) -> tuple[Tree, Tree]:
 def combine(params: Tree, others: Tree) -> Tree:
     if others is None:
         return params
-    return jax.tree.map(
-        lambda own, other: other if own is None else own,
-        params,
-        others,
-        is_leaf=lambda node: node is None,
-    )
+    both = params, others
+    return jax.tree.map(lambda a, b: b if a is None else a, *both, is_leaf=lambda v: v is None)
 
 
 def _is_numbers(node: Any) -> bool:
-    return (
-        type(node) in (list, tuple)
-        and bool(node)
-        and all(isinstance(entry, numbers.Number) or _is_numbers(entry) for entry in node)
-    )
+    is_sequence = type(node) in (list, tuple) and bool(node)
+    return is_sequence and all(isinstance(v, numbers.Number) or _is_numbers(v) for v in node)
 
 
 def _is_quantity(leaf: Any) -> bool:

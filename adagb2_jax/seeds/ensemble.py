@@ -122,16 +122,12 @@ def _advance(
             lambda _, runs: placement.split_seeds(step_all(runs)),
             runs,
         )
-        return runs, jax.tree.map(
-            lambda rows, row: jax.lax.dynamic_update_index_in_dim(rows, row, index, 0),
-            records,
-            _record(problem, runs),
-        )
+        row = _record(problem, runs)
+        return runs, {name: put(records[name], row[name], index, 0) for name in row}
 
-    empty = jax.tree.map(
-        lambda row: jnp.zeros((capacity, *row.shape), row.dtype),
-        jax.eval_shape(functools.partial(_record, problem), runs),
-    )
+    put = jax.lax.dynamic_update_index_in_dim
+    shapes = jax.eval_shape(lambda: _record(problem, runs))
+    empty = {name: jnp.zeros((capacity, *row.shape), row.dtype) for name, row in shapes.items()}
     return jax.lax.fori_loop(0, (end - 1) // stride - begin // stride + 1, block, (runs, empty))
 
 
@@ -143,9 +139,7 @@ def _record(problem: Problem, runs: Run) -> Records:
             del values["samples"]
         for name, metric in problem.code.metrics:
             values[name] = jnp.asarray(metric(run.x, *problem.args))
-        return {
-            name: jnp.where(run.is_running, _as_float(v), jnp.nan) for name, v in values.items()
-        }
+        return {k: jnp.where(run.is_running, _as_float(v), jnp.nan) for k, v in values.items()}
 
     return jax.vmap(record)(runs)
 

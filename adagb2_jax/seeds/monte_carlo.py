@@ -27,7 +27,6 @@ from adagb2_jax.settings import check_callable, check_count
 from adagb2_jax.vectors import Tree
 
 _MOST_RECORDS_AT_ONCE = 128
-_FAR_ABOVE = 10
 _SECONDS_PER_STRETCH = 1.0
 _LEAST_SECONDS_BETWEEN_SAVES = 5.0
 
@@ -174,7 +173,7 @@ def _warn_if_most_climbed(losses: np.ndarray) -> None:
     num_records = np.maximum(np.sum(~np.isnan(losses), axis=1), 1)
     last = losses[np.arange(len(losses)), num_records - 1]
     level, size = np.median(first), np.max(np.abs(first))
-    climbed = last > level + _FAR_ABOVE * size
+    climbed = last > level + 10 * size
     if size > 0 and np.mean(climbed) > 0.5:
         warnings.warn(
             f"{np.sum(climbed)} of {len(last)} seeds ended far above their start: the median loss "
@@ -201,30 +200,26 @@ def _run(ensemble: Ensemble, num_steps: int, file: Checkpoint | None, show_bar: 
     if file is not None:
         done = file.resume(done, num_steps)
 
-    # Processes must make the same calls in the same order, so their clocks cannot decide.
-    by_clock = len(ensemble.placement.processes) == 1
-    stretch = 4 if by_clock else math.ceil(num_steps / 20)
-    next_save = time.monotonic() + _LEAST_SECONDS_BETWEEN_SAVES
+    stretch, next_save = 4, time.monotonic() + _LEAST_SECONDS_BETWEEN_SAVES
     hidden = not show_bar or jax.process_index() != 0
+    bar = tqdm.tqdm(total=num_steps, initial=done.step, unit="step", delay=3, disable=hidden)
     try:
-        with tqdm.tqdm(
-            total=num_steps, initial=done.step, unit="step", delay=3, disable=hidden
-        ) as bar:
-            while done.step < num_steps:
-                began, before = time.monotonic(), done.step
-                done = ensemble.advance(done, min(stretch, num_steps - before))
-                now = time.monotonic()
-                bar.update(done.step - before)
-                if by_clock:
-                    growth = min(_SECONDS_PER_STRETCH / max(now - began, 1e-6), 64)
-                    stretch = math.ceil((done.step - before) * growth)
-                if file is not None and (now >= next_save or not by_clock):
-                    file.save(done)
-                    # However large the file, saving takes at most a tenth of the time.
-                    next_save = now + max(
-                        _LEAST_SECONDS_BETWEEN_SAVES, 10 * (time.monotonic() - now)
-                    )
+        while done.step < num_steps:
+            began, before = time.monotonic(), done.step
+            done = ensemble.advance(done, min(stretch, num_steps - before))
+            now = time.monotonic()
+            bar.update(done.step - before)
+            growth = min(_SECONDS_PER_STRETCH / max(now - began, 1e-6), 64)
+            stretch = min(math.ceil((done.step - before) * growth), num_steps)
+            # Processes must make the same calls in the same order, whatever their clocks say.
+            stretch, is_due = ensemble.placement.greatest(stretch, now >= next_save)
+            if file is not None and is_due:
+                file.save(done)
+                # However large the file, saving takes at most a tenth of the time.
+                next_save = now + max(_LEAST_SECONDS_BETWEEN_SAVES, 10 * (time.monotonic() - now))
     finally:
-        if file is not None and by_clock:
+        bar.close()
+        # A process that has failed alone cannot save, since it needs the seeds of the others.
+        if file is not None and (done.step == num_steps or len(ensemble.placement.processes) == 1):
             file.save(done)
     return done

@@ -54,8 +54,8 @@ class Search(Protocol):
         """The result so far. Its status is `STOPPED` until the phase is `END`."""
 
 
-@functools.partial(compiled, static_argnums=3)
-def in_one_program(problem: Problem, limits: Limits, key_data: Any, kind: type[Search]) -> Result:
+@functools.partial(compiled, static_argnums=2)
+def in_one_program(problem: Problem, limits: Limits, kind: type[Search], key_data: Any) -> Result:
     search, anchor = kind(problem, limits), _anchor(problem)
 
     def one_round(state: Any) -> Any:
@@ -75,7 +75,7 @@ def in_one_program(problem: Problem, limits: Limits, key_data: Any, kind: type[S
 
 
 def from_host(
-    kind: type[Search], problem: Problem, limits: Limits, key_data: Any, monitor: Monitor
+    problem: Problem, limits: Limits, kind: type[Search], key_data: Any, monitor: Monitor
 ) -> Result:
     work = _WORK_A_VARIABLE * optax.tree.size(problem.x0) + problem.traits.work
     is_tiny = problem.is_deterministic and work <= _TINY_WORK
@@ -84,16 +84,16 @@ def from_host(
     # A tiny problem's code is not worth optimizing, unless its steps factorize a matrix.
     seldom = compilation.options(0 if is_tiny else None)
     often = compilation.options(1) if is_tiny and kind.factorizes else seldom
-    state, phase = _start(problem, limits, key_data, kind, options=seldom), STEP
-    evaluations = _WORK_A_STRETCH / work
+    fixed, evaluations = (problem, limits, kind), _WORK_A_STRETCH / work
+    state, phase = _start(*fixed, key_data, options=seldom), STEP
     with monitor.watching(problem) as says_stop:
         while True:
             began, was_stepping = time.monotonic(), phase == STEP
             if was_stepping:
                 stretch = np.int32(1 if monitor.callback else min(max(evaluations, 1), 2**30))
-                state, phase, result = _steps(problem, limits, state, kind, stretch, options=often)
+                state, phase, result = _steps(*fixed, state, stretch, options=often)
             else:
-                state, phase, result = _verify(problem, limits, state, kind, options=seldom)
+                state, phase, result = _verify(*fixed, state, options=seldom)
             phase = int(phase)
             if says_stop(result) or phase == END:
                 return result
@@ -101,13 +101,13 @@ def from_host(
                 evaluations = stretch * min(_SECONDS_A_STRETCH / (time.monotonic() - began), 16) + 1
 
 
-@functools.partial(compiled, static_argnums=3)
-def _start(problem: Problem, limits: Limits, key_data: Any, kind: type[Search]) -> Any:
+@functools.partial(compiled, static_argnums=2)
+def _start(problem: Problem, limits: Limits, kind: type[Search], key_data: Any) -> Any:
     return kind(problem, limits).start(key_data)
 
 
-@functools.partial(compiled, static_argnums=3, donate_argnums=2)
-def _steps(problem: Problem, limits: Limits, state: Any, kind: type[Search], stretch: Any) -> Any:
+@functools.partial(compiled, static_argnums=2, donate_argnums=3)
+def _steps(problem: Problem, limits: Limits, kind: type[Search], state: Any, stretch: Any) -> Any:
     """No step begins once `stretch` evaluations have been made."""
     search = kind(problem, limits)
     before = search.result(state).num_evaluations
@@ -119,8 +119,8 @@ def _steps(problem: Problem, limits: Limits, state: Any, kind: type[Search], str
     return state, search.phase(state), search.result(state)
 
 
-@functools.partial(compiled, static_argnums=3, donate_argnums=2)
-def _verify(problem: Problem, limits: Limits, state: Any, kind: type[Search]) -> Any:
+@functools.partial(compiled, static_argnums=2, donate_argnums=3)
+def _verify(problem: Problem, limits: Limits, kind: type[Search], state: Any) -> Any:
     search = kind(problem, limits)
     state = search.verify(state)
     return state, search.phase(state), search.result(state)

@@ -37,12 +37,9 @@ def magnitudes(x: Tree) -> Tree:
 
 def felt_sizes(x: Tree, value: jax.Array, grads: Tree) -> Tree:
     """|x|, but 0 where the loss cannot tell x from 0, as at a lower bound of 1e-30."""
-    least = trees.resolution(x) * jnp.abs(value)
-    return jax.tree.map(
-        lambda size, g: jnp.where((g != 0) & (size * jnp.abs(g) < least.astype(g.dtype)), 0, size),
-        magnitudes(x),
-        grads,
-    )
+    least, wide = trees.resolution(x) * jnp.abs(value), magnitudes(x)
+    unfelt = jax.tree.map(lambda v, g: (g != 0) & (v * abs(g) < least.astype(g.dtype)), wide, grads)
+    return trees.zero_where(unfelt, wide)
 
 
 def room(box: Box, x: Tree) -> tuple[Tree, Tree]:
@@ -51,17 +48,14 @@ def room(box: Box, x: Tree) -> tuple[Tree, Tree]:
     return down, up
 
 
-def widths(box: Box, x: Tree) -> Tree:
-    return jax.tree.map(lambda down, up: up - down, *room(box, x))
-
-
 def sizes(box: Box, x: Tree, greatest: Tree, given: Tree) -> Tree:
     """A substantial change of each variable, as far as the run and the box tell; else 0."""
 
-    def on_leaf(seen: jax.Array, width: jax.Array) -> jax.Array:
+    def on_leaf(seen: jax.Array, down: jax.Array, up: jax.Array) -> jax.Array:
+        width = up - down
         return jnp.where(seen > 0, jnp.minimum(seen, width), jnp.where(width < jnp.inf, width, 0))
 
-    return prefer_given(given, jax.tree.map(on_leaf, greatest, widths(box, x)))
+    return prefer_given(given, jax.tree.map(on_leaf, greatest, *room(box, x)))
 
 
 def or_else(tree: Tree, fallback: float) -> Tree:

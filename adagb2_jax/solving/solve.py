@@ -28,26 +28,24 @@ def solve(problem: Problem, limits: Limits, monitor: Monitor, key: jax.Array | N
         kind, problem = DenseSearch, problem.packed(Flattening.whole(problem.x0))
     elif problem.has_default_optimizer:
         problem = problem.packed()
-    inputs = problem, limits, key_data
-    if not problem.traits.closes_over_tracers and compilation.can_read(inputs):
-        return rounds.from_host(kind, *inputs, monitor)
+    if not problem.traits.closes_over_tracers and compilation.can_read((problem, limits, key_data)):
+        return rounds.from_host(problem, limits, kind, key_data, monitor)
     monitor.refuse_if_wanted()
-    return with_derivatives(problem, _without_derivatives(kind, inputs))
+    return with_derivatives(problem, _transformed(problem, limits, kind, key_data))
 
 
-def _without_derivatives(kind: type[rounds.Search], inputs: Any) -> Result:
+def _transformed(*inputs: Any) -> Result:
     """The solve under `jit`, `vmap` or `grad`. No derivative passes through its steps."""
     if inputs[0].traits.closes_over_tracers:
         # No later call can share this program, since the tracers belong to this one.
-        pure, values = closures.lift(lambda: rounds.in_one_program(*inputs, kind))
+        pure, values = closures.lift(lambda: rounds.in_one_program(*inputs))
         program = jax.jit(pure, compiler_options=dict(compilation.options()))
         return program(jax.lax.stop_gradient(values))
-    problem, limits, key_data = inputs = jax.tree.map(
-        lambda v: jax.lax.stop_gradient(v) if isinstance(v, jax.core.Tracer) else v, inputs
-    )
+    stop = jax.lax.stop_gradient
+    inputs = jax.tree.map(lambda v: stop(v) if isinstance(v, jax.core.Tracer) else v, inputs)
     if compilation.can_read(inputs):  # They were traced by `grad` alone.
-        return rounds.from_host(kind, problem, limits, key_data, Monitor())
-    return rounds.in_one_program(*inputs, kind, options=compilation.options())
+        return rounds.from_host(*inputs, monitor=Monitor())  # type: ignore[misc]
+    return rounds.in_one_program(*inputs, options=compilation.options())
 
 
 def _suits_dense(problem: Problem, limits: Limits) -> bool:

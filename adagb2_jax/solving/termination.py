@@ -31,17 +31,14 @@ class Limits(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, tol: Any, max_steps: Any, max_evaluations: Any) -> "Limits":
+        dtype = trees.scalar_dtype(problem.x0)
         bound = default_tolerance(problem) if tol is None else tol
         check_number("tol", bound, at_least=0)
         for name, budget in ("max_steps", max_steps), ("max_evaluations", max_evaluations):
             if is_concrete(budget):
                 check_count(name, budget.item() if isinstance(budget, jax.Array) else budget)
-        return cls(
-            _typed(bound, trees.scalar_dtype(problem.x0)),
-            np.asarray(tol is not None),
-            _typed(max_steps, np.int32),
-            _typed(max_evaluations, np.int32),
-        )
+        budgets = _typed(max_steps, np.int32), _typed(max_evaluations, np.int32)
+        return cls(_typed(bound, dtype), np.bool_(tol is not None), *budgets)
 
 
 def default_tolerance(problem: Problem) -> float:

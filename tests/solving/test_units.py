@@ -149,19 +149,22 @@ def test_a_float32_gaussian_process(noise):
 
 def test_scale_says_what_the_start_cannot():
     """A line at 1e6 that is 0.5 wide, beside a second and shallower one."""
+    tried = []
 
     def loss(p):
         offset = p["centre"] - 1e6
+        jax.debug.callback(tried.append, offset)
         lines = 2 / (1 + (offset / 0.5) ** 2) + 1 / (1 + (offset - 300) ** 2 / 1e4)
         return (p["gain"] - 2) ** 2 - lines
 
     start = {"centre": 1e6 + 0.75, "gain": 0.0}
     with jax.enable_x64(True):
-        for scale in {"centre": 0.5, "gain": None}, ab.by_path({"centre": 0.5}):
+        for scale in {"centre": 0.5, "gain": None}, ab.by_path({"centre": 0.5}), None:
             result = ab.minimize(loss, start, scale=scale)
+            jax.effects_barrier()
             assert result.success
             assert float(result.x["centre"]) == pytest.approx(1e6, abs=1e-3)
-            assert result.num_evaluations < ab.minimize(loss, start).num_evaluations
+            assert (np.max(np.abs(tried)) < 2) == (scale is not None)
 
 
 @pytest.mark.parametrize("scale", [0, -1.0, [1, np.nan], [1, 2, 3], "big"])

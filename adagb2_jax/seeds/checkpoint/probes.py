@@ -33,7 +33,6 @@ _SITES = (0.0, 0), (1.0, 1), (-1.0, 4), (0.5, 64), (-0.5, 1024), (0.25, 16384)
 _COUNTS = 0, *(4**power for power in range(11))
 _EPISODES = *((1e-2, count) for count in _COUNTS), *((100.0**power, 0) for power in range(-5, 2))
 _GRADIENTS_OF_AN_EPISODE = 1.0, 100.0, -10.0
-_COUNTERS = "count", "step", "step_count"
 _MOST_MINI_STEPS = 1024
 
 
@@ -161,10 +160,9 @@ def _jiggled(x: jax.Array, jiggle: jax.Array) -> jax.Array:
 
 def _with_count(state: Tree, count: jax.Array) -> Tree:
     def on_leaf(path: Any, leaf: Any) -> Any:
-        is_counter = jax.tree_util.keystr(path[-1:], simple=True) in _COUNTERS
-        if is_counter and jnp.issubdtype(trees.dtype_of(leaf), jnp.integer):
-            return leaf + count.astype(trees.dtype_of(leaf))
-        return leaf
+        name, dtype = jax.tree_util.keystr(path[-1:], simple=True), trees.dtype_of(leaf)
+        is_counter = name in ("count", "step", "step_count") and jnp.issubdtype(dtype, jnp.integer)
+        return leaf + count.astype(dtype) if is_counter else leaf
 
     return jax.tree.map_with_path(on_leaf, state)
 

@@ -83,17 +83,11 @@ class DenseSearch:
         trial = Trial(x / scale, jnp.where(is_finite | restarts, loss, jnp.nan), gradient)
         is_kept, rule = last.now.rule.review(last.now.at, trial, unit)
         is_kept |= restarts
-        rule, progress, *squares = trees.select(
-            restarts,
-            (fresh.step._replace(greatest=greatest / scale), Progress.none(x.dtype))
-            + (fresh.sum_of_squares,) * 2,
-            (rule, last.progress, *last.sum_of_squares),
-        )
-        at, matrix, criticality, squares = trees.select(
-            is_kept,
-            (trial, matrix, criticality, squares[1]),
-            (last.now.at, last.now.matrix, last.now.criticality, squares[0]),
-        )
+        anew = fresh.step._replace(greatest=greatest / scale), Progress.none(x.dtype)
+        rule, progress = trees.select(restarts, anew, (rule, last.progress))
+        squares = jnp.where(is_kept, last.sum_of_squares[1], last.sum_of_squares[0])
+        squares = jnp.where(restarts, fresh.sum_of_squares, squares)
+        at, matrix, criticality = trees.select(is_kept, (trial, matrix, criticality), last.now[:3])
 
         # Under vmap, a lane that has ended must not prolong the rule's own loop.
         is_sound = is_finite | ~restarts
@@ -123,7 +117,8 @@ class DenseSearch:
             (num_evaluations > limits.max_evaluations - 1 - x.size, Status.MAX_EVALUATIONS),
             otherwise=Status.STOPPED,
         )
-        is_suspect = now.is_suspect(scaling.widths(problem.box, x) > 0, problem.is_curvature_exact)
+        is_suspect = now.is_suspect(jnp.not_equal(*problem.box.room(x)), problem.is_curvature_exact)
+        is_suspect &= status == Status.CONVERGED.value
         return State(
             now=now,
             trial_point=scale * (at.params + jnp.where(is_outgrown, 0, updates)),
@@ -133,8 +128,7 @@ class DenseSearch:
             num_steps=num_steps,
             num_evaluations=num_evaluations,
             status=status,
-            is_in_doubt=(status == Status.STALLED.value)
-            | ((status == Status.CONVERGED.value) & is_suspect),
+            is_in_doubt=is_suspect | (status == Status.STALLED.value),
         )
 
     def verify(self, state: State) -> State:
@@ -187,9 +181,8 @@ class DenseSearch:
 
     def _scale(self, x: jax.Array, greatest: jax.Array) -> jax.Array:
         sizes = scaling.or_else(scaling.sizes(self.problem.box, x, greatest, self.problem.scale), 1)
-        return scaling.power_of_two(
-            jnp.maximum(jnp.clip(sizes, 1 / _extent(x), _extent(x)), abs(x))
-        )
+        sizes = jnp.clip(sizes, 1 / _extent(x), _extent(x))
+        return scaling.power_of_two(jnp.maximum(sizes, jnp.abs(x)))
 
 
 def _optimizer(given: jax.Array, **bounds: Any) -> Any:

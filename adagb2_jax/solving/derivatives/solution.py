@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from adagb2_jax.box import Box
 from adagb2_jax.curvature._autodiff import linearized_gradient
@@ -111,11 +112,9 @@ def _move_of_bounds(active: ActiveSet, x: Tree, d_box: Box) -> Tree:
     if not closures.perturbed(jax.tree.leaves(d_box)):
         return None
 
-    def on_leaf(x: jax.Array, on_lower: Any, on_upper: Any, d_lower: Any, d_upper: Any) -> Any:
-        move = jnp.zeros_like(x)
-        for is_held, tangent in (on_upper, d_upper), (on_lower, d_lower):
-            if tangent is not None and closures.perturbed([tangent]):
-                move = jnp.where(is_held, tangent.astype(x.dtype), move)
-        return move
+    def on_leaf(move: jax.Array, is_held: jax.Array, tangent: Any) -> jax.Array:
+        moves = tangent is not None and closures.perturbed([tangent])
+        return jnp.where(is_held, tangent.astype(move.dtype), move) if moves else move
 
-    return jax.tree.map(on_leaf, x, active.on_lower, active.on_upper, d_box.lower, d_box.upper)
+    move = jax.tree.map(on_leaf, optax.tree.zeros_like(x), active.on_upper, d_box.upper)
+    return jax.tree.map(on_leaf, move, active.on_lower, d_box.lower)

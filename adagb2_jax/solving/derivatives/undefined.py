@@ -17,13 +17,11 @@ def spoiled_unless(is_defined: jax.Array | bool, outputs: Tree, inputs: list[Any
     """
 
     def mark(tangents: Tree) -> Tree:
-        def nan_or_zero(t: jax.Array) -> jax.Array:
-            return jnp.where(is_defined | (t == 0), jnp.zeros_like(t), jnp.nan)
+        def spoil(_: Any, tree: Tree) -> Tree:
+            return jax.tree.map(lambda t: jnp.where(is_defined | (t == 0), 0, t * jnp.nan), tree)
 
-        # The one way to have JAX take a function that it cannot see into for a linear one.
-        return jax.lax.custom_linear_solve(
-            lambda t: t, tangents, lambda _, t: jax.tree.map(nan_or_zero, t), symmetric=True
-        )
+        # This is the one way to have JAX take a function that it cannot see into for a linear one.
+        return jax.lax.custom_linear_solve(lambda t: t, tangents, spoil, symmetric=True)
 
     taint = trees.total(mark(inputs))
     taints = jax.tree.map(lambda t: jnp.broadcast_to(taint.astype(t.dtype), t.shape), outputs)

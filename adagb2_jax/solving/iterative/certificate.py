@@ -78,10 +78,6 @@ def certify(
     may_stop = (is_exact | (moments.size == NUM_SAMPLES)) & (is_critical | is_all_noise(moments))
     # Where tol is met, only what stands out of the noise counts. Elsewhere the worst case does.
     margin = trees.scale(jnp.where(is_critical, -STANDARD_ERRORS, STANDARD_ERRORS), error)
-    judged = jax.tree.map(
-        lambda g, m: jnp.sign(g) * jnp.maximum(abs(g) + m, 0), moments.grads, margin
-    )
-    sampled = trees.select(
-        has_estimate, (moments.value, judged), (run.value, trees.widen(run.grads))
-    )
-    return run, sampled[0], may_stop, sampled[1]
+    judged = jax.tree.map(lambda g, m: jnp.sign(g) * jax.nn.relu(abs(g) + m), moments.grads, margin)
+    grads = trees.select(has_estimate, judged, trees.widen(run.grads))
+    return run, jnp.where(has_estimate, moments.value, run.value), may_stop, grads

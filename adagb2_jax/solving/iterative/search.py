@@ -123,9 +123,8 @@ class IterativeSearch:
         jumps = has_fallen & run.is_running & (run.num_steps < limits.max_steps)
         x, value, grads = trees.cast_like(tuple(found.lower), (run.x, run.value, run.grads))
         lower = run._replace(x=x, value=value, grads=grads, num_steps=run.num_steps + 1)
-        run = trees.select(
-            jumps, lower._replace(criticality=problem.box.criticality(x, grads)), run
-        )
+        lower = lower._replace(criticality=problem.box.criticality(x, grads))
+        run = trees.select(jumps, lower, run)
         if problem.has_default_optimizer:
             restarts = is_first | jumps | (rescales & (found.balance.num_rounds > 1))
             fresh = Rescaled(problem).restart(run.x, run.grads, found.balance.scale)

@@ -94,9 +94,8 @@ def analyse(
     slope = jax.tree.map(tilt, scatter(unit, 0), *cones)
     tilted = _Task(slope, cones, jnp.int32(min(most, _PRODUCTS_FOR_CURVATURE)))
     tasks, nothing = [newton, tilted, tilted._replace(follows_last=True)], trees.working_zeros(unit)
-    (spent, _), ((step, image), *ways) = control.scan_list(
-        run, (jnp.int32(0), nothing), tasks, at.x
-    )
+    (spent, _), answers = control.scan_list(run, (jnp.int32(0), nothing), tasks, at.x)
+    (step, image), *ways = answers
     way, bent = trees.select(trees.dot(*ways[0]) < 0, *ways)
 
     # Whatever CG has left of the step is estimated from the diagonal, which is about 1.
