@@ -81,10 +81,11 @@ def verify(
     model = quadratic.analyse(at, product, stiffness, loose, wants_step, budget - spent)
     spent += model.evaluations
 
-    # The way down is stretched until it would halve the loss, or else to the variables' sizes.
+    # The way down is stretched to the variables' sizes or, from a start of 0, to halving the loss.
+    by_sizes = 1 / termination.relative_length(model.way_down, scaling.or_else(at.sizes, jnp.inf))
     by_loss = jnp.sqrt(jnp.abs(at.value) / -model.curvature)
-    by_sizes = 1 / termination.relative_length(model.way_down, sizes)
-    stretch = jnp.where(model.curvature < 0, jnp.where(by_loss > 0, by_loss, by_sizes), 0)
+    by_loss = jnp.where(by_loss > 0, by_loss, 1 / trees.largest(model.way_down))
+    stretch = jnp.where(model.curvature < 0, jnp.where(by_sizes < jnp.inf, by_sizes, by_loss), 0)
     bend = -stretch * (stretch * model.curvature) / 2
     home, far = _ways_out(at, faint, flat, stiffness, rounding)
     jitter = trees.scale(_NOISE_ULPS * trees.resolution(at.x), trees.multiply(x, scatter(x, 0)))
