@@ -164,7 +164,7 @@ def test_scale_says_what_the_start_cannot():
             jax.effects_barrier()
             assert result.success
             assert float(result.x["centre"]) == pytest.approx(1e6, abs=1e-3)
-            assert (np.max(np.abs(tried)) < 2) == (scale is not None)
+            assert (np.max(np.abs(tried)) < 1) == (scale is not None)
 
 
 @pytest.mark.parametrize("scale", [0, -1.0, [1, np.nan], [1, 2, 3], "big"])

@@ -87,6 +87,9 @@ def verify(
     by_loss = jnp.where(by_loss > 0, by_loss, 1 / trees.largest(model.way_down))
     stretch = jnp.where(model.curvature < 0, jnp.where(by_sizes < jnp.inf, by_sizes, by_loss), 0)
     bend = -stretch * (stretch * model.curvature) / 2
+    # Where the model is nearly flat, Newton's step may promise far more than the loss has to give.
+    total = jnp.maximum(fall, jnp.abs(at.value))
+    share = jnp.where(is_stuck, jnp.fmin(total / model.decrease, 1), 0)
     home, far = _ways_out(at, faint, flat, stiffness, rounding)
     jitter = trees.scale(_NOISE_ULPS * trees.resolution(at.x), trees.multiply(x, scatter(x, 0)))
     wants_noise = (is_stuck | (bend > rounding) | trees.some(faint)) & at.problem.is_deterministic
@@ -95,7 +98,7 @@ def verify(
         Line(trees.scale(stretch, model.way_down), _probes(jnp.sqrt(bend / rounding))),
         Line(home, jnp.where(trees.some(faint), _FLAT_PROBES, 0)),
         Line(far, jnp.where(trees.largest(far) > 0, 2, 0)),
-        Line(model.newton_step, _probes(jnp.where(is_stuck, model.decrease / rounding, 0))),
+        Line(trees.scale(share, model.newton_step), _probes(share * model.decrease / rounding)),
     ]
     # With a tolerance, a slope below it is no reason to go on.
     slope = jnp.where(limits.is_absolute, limits.tol, 0)
@@ -103,7 +106,7 @@ def verify(
     spent, blur = spent + found.evaluations, rounding + found.noise
 
     # A step that is short beside a variable with a large offset may still be most of the way.
-    by_decrease = jnp.sqrt(model.decrease / (tolerance * jnp.maximum(fall, abs(at.value)) + blur))
+    by_decrease = jnp.sqrt(model.decrease / (tolerance * total + blur))
     lengths = scaling.prefer_given(at.problem.scale, at.greatest)
     by_step = termination.relative_length(model.newton_step, lengths) / tolerance
     return Verdict(
