@@ -17,7 +17,7 @@ PINNED = pathlib.Path(__file__).parent / "fixtures" / "public_interface.txt"
 MEMBERS = {
     "Result": "message aux fallback",
     "Fit": "covariance standard_errors",
-    "Runs": "mean quantile",
+    "Runs": "mean quantile load",
     "Status": "message",
     "Model": "init build",
     "Point": "params grads count value_fn keyword goal move",

@@ -205,6 +205,16 @@ def test_a_version_2_run_continues(tmp_path):
     assert (found.num_steps == 10).all()
 
 
+@pytest.mark.parametrize("name", ["monte_carlo_v1", "monte_carlo_v2"])
+def test_the_results_of_both_formats_load_without_their_call(name):
+    runs = ab.Runs.load(FOLDER / f"{name}.npz")
+    with np.load(FOLDER / f"{name}.npz") as saved:
+        np.testing.assert_array_equal(runs.x, saved["state/x"])
+        np.testing.assert_array_equal(runs.history["loss"], saved["history/loss"])
+    assert runs.steps.tolist() == ([0, 2, 4] if name.endswith("1") else list(range(6)))
+    assert (runs.num_steps == 5).all()
+
+
 @pytest.mark.lenient
 @pytest.mark.parametrize("name", CORRECTED)
 def test_a_run_of_release_0_2_continues_though_its_steps_were_corrected(tmp_path, name):

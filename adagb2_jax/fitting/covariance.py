@@ -44,7 +44,7 @@ def _estimate(problem: FitProblem, result: Result, absolute_sigma: jax.Array) ->
     is_affordable = x.size * r.size <= LARGEST_JACOBIAN and x.size**2 * r.size <= _MOST_WORK
     lengths, inverse, is_open = (_by_columns if is_affordable else _by_gram)(push, bend, scale)
     inverse *= jnp.where(lengths > 0, scale / lengths, 0)[None, :]
-    spare = (r.size - jnp.sum(is_free)).astype(dtype)
+    spare = (problem.count_observations() - jnp.sum(is_free, dtype=jnp.int32)).astype(dtype)
     root = trees.wide_norm(r) if problem.loss == "linear" else jnp.sqrt(2 * value)
     deviation = jnp.where(absolute_sigma, 1, root / jnp.sqrt(spare))
     is_open |= ~absolute_sigma & (spare <= 0)

@@ -14,6 +14,7 @@ from adagb2_jax.curvature import _autodiff
 from adagb2_jax.curvature.protocol import Stateless
 from adagb2_jax.oracles.protocol import Function, Oracle
 from adagb2_jax.problem import Problem, static_field
+from adagb2_jax.problem.forward_mode import MOST_VARIABLES, in_forward_mode
 from adagb2_jax.vectors import Tree, control, stacks, trees
 from adagb2_jax.vectors.checks import is_concrete, leaf_name
 
@@ -45,10 +46,12 @@ class FitProblem(Problem):
     """A problem whose function returns residuals. The loss is half the sum of rho, and B is J'J.
 
     Attributes:
+        where: marks the residuals that are observations; None if all are.
         num_free: the parameters that are known not to be fixed.
     """
 
     f_scale: Any = 1.0
+    where: Tree = None
     loss: str = static_field("linear")
     num_free: int = static_field(0)
 
@@ -57,7 +60,16 @@ class FitProblem(Problem):
 
     @property
     def oracle(self) -> Oracle:
-        return Function(lambda params, *_: self.weigh(self._residuals(params))[0], takes_key=False)
+        residuals = self._residuals
+        is_forward = self.traits.curvature_mode == "forward" and not self.traits.is_forward_only
+        if self.where is not None and is_forward and optax.tree.size(self.x0) <= MOST_VARIABLES:
+            # Forward mode can drop a NaN derivative, where reverse mode would multiply it by 0.
+            residuals = in_forward_mode(residuals, largest_input=MOST_VARIABLES)
+        return Function(lambda params, *_: self.weigh(residuals(params))[0], takes_key=False)
+
+    def count_observations(self) -> jax.Array:
+        outputs = jax.eval_shape(lambda: self._outputs(self.start))
+        return sum(jnp.sum(mask, dtype=jnp.int32) for mask in self._masks(outputs))  # type: ignore[return-value]
 
     def count_free(self) -> int:
         """Traced bounds cannot be read, so they might fix all of their parameters."""
@@ -79,9 +91,24 @@ class FitProblem(Problem):
         is_affordable = rows <= MOST_ROWS and rows * optax.tree.size(x) <= LARGEST_JACOBIAN
         return "reverse" if is_affordable and _autodiff.traces(jax.jacrev(vector), x) else None
 
+    def _outputs(self, params: Tree) -> Tree:
+        return cast(Function, super().oracle).fun(params, *self.args)
+
+    def _masks(self, outputs: Tree) -> list[jax.Array]:
+        try:
+            masks = jax.tree.broadcast(True if self.where is None else self.where, outputs)
+            return jax.tree.leaves(
+                jax.tree.map(lambda m, r: jnp.broadcast_to(m, jnp.shape(r)), masks, outputs)
+            )
+        except ValueError as error:
+            raise ValueError(
+                f"where has the shapes {jax.tree.map(jnp.shape, self.where)}, which do not fit the "
+                f"residuals' {jax.tree.map(jnp.shape, outputs)}. Give a boolean for each residual."
+            ) from error
+
     def _residuals(self, params: Tree) -> jax.Array:
-        """All of them, end to end."""
-        found = jax.tree.leaves_with_path(cast(Function, super().oracle).fun(params, *self.args))
+        """All of them, end to end, with 0 for those that are no observation."""
+        found = jax.tree.leaves_with_path(outputs := self._outputs(params))
         for path, leaf in found:
             is_number = hasattr(leaf, "dtype") or isinstance(leaf, int | float | complex)
             kind = trees.dtype_of(leaf) if is_number else type(leaf).__name__
@@ -93,12 +120,15 @@ class FitProblem(Problem):
         dtype = trees.scalar_dtype(params)
         parts = [jnp.ravel(leaf).astype(dtype) for _, leaf in found]
         size = sum(part.size for part in parts)
-        if size < max(self.num_free, 1):
+        if size == 0 or size == 1 < self.num_free:
             raise ValueError(
-                f"residuals(...) returned {size} residuals, too few to determine {self.num_free} "
-                "free parameters. Return one for each data point, not their sum. Or else fix some "
-                "parameters with lower == upper, or add residuals that pull them toward a guess."
+                f"residuals(...) returned {size} residuals for {self.num_free} free parameters. "
+                "Return one for each data point, not their sum. For a loss that is one number, "
+                "call minimize."
             )
+        if self.where is not None:
+            masks = self._masks(outputs)
+            parts = [jnp.where(m.ravel(), part, 0) for m, part in zip(masks, parts, strict=True)]
         return parts[0] if len(parts) == 1 else jnp.concatenate(parts)
 
     def weigh(self, r: jax.Array, least_bend: float = _LEAST_BEND) -> tuple[jax.Array, Any, Any]:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, cast
 
 import jax
+import numpy as np
 import optax
 
 from adagb2_jax.fitting import covariance
@@ -69,6 +70,7 @@ def least_squares(
     has_aux: bool = False,
     callback: Callable[[Result], Any] | None = None,
     progress: bool = False,
+    where: Any = None,
 ) -> Fit:
     """Minimizes half the sum of the squared residuals over a box. It works under `jit` and `vmap`.
 
@@ -77,7 +79,7 @@ def least_squares(
     the box.
 
     The covariance is (J'J)^-1 over the parameters that are strictly inside the box, times the
-    residuals' variance 2 value / (residuals - those parameters). Under `jit` it costs nothing
+    residuals' variance 2 value / (observations - those parameters). Under `jit` it costs nothing
     unless it is used.
 
     Args:
@@ -98,6 +100,8 @@ def least_squares(
         has_aux: whether `residuals` returns a pair (residuals, aux), for `fit.aux`.
         callback: as for `minimize`.
         progress: as for `minimize`.
+        where: booleans like the residuals. One that is False marks a gap or padding, which takes no
+            part in the fit, its errors or its derivatives, even if it is NaN.
 
     Example:
         >>> import jax.numpy as jnp, adagb2_jax as ab
@@ -115,10 +119,26 @@ def least_squares(
     monitor = Monitor(callback, progress)
     problem = FitProblem.of(code, x0, lower, upper, args, scale)
     problem = problem.replace(f_scale=f_scale, loss=loss, num_free=problem.count_free())
-    problem = with_traits(problem)
+    problem = with_traits(problem.replace(where=_as_masks(where)))
     result = solve(problem, Limits.of(problem, tol, max_steps, max_evaluations), monitor, None)
     errors = {"covariance": None, "standard_errors": None}
     if optax.tree.size(problem.x0) <= _MOST_FOR_COVARIANCE and not problem.is_quasi_newton:
-        options = compilation.options() if compilation.can_read(result) else ()
+        options = compilation.options(result) if compilation.can_read(result) else ()
         errors = covariance.estimate(problem, result, absolute_sigma, options=options)
     return cast(Fit, with_extras(problem, result, None, Fit, **errors))
+
+
+def _as_masks(where: Any) -> Tree:
+    def is_list_of_flags(node: Any) -> bool:
+        return isinstance(node, list) and all(isinstance(v, int) for v in jax.tree.leaves(node))
+
+    def as_mask(leaf: Any) -> Any:
+        mask = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
+        if mask.dtype != bool:
+            raise TypeError(
+                f"where must hold booleans, such as ~jnp.isnan(y), but holds {mask.dtype}. To "
+                "weigh the residuals, multiply them by the weights."
+            )
+        return mask
+
+    return jax.tree.map(as_mask, where, is_leaf=is_list_of_flags)

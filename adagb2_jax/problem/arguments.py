@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from adagb2_jax.box import alignment, intervals
@@ -18,6 +19,21 @@ def is_array(leaf: Any) -> bool:
 
 def is_numeric(leaf: Any) -> bool:
     return is_array(leaf) or isinstance(leaf, numbers.Number)
+
+
+def is_scipy_sparse(leaf: Any) -> bool:
+    return type(leaf).__module__.startswith("scipy.sparse")
+
+
+def holds_nan(leaf: Any) -> bool:
+    is_float = is_numeric(leaf) and jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
+    return is_float and is_concrete(leaf) and bool(np.isnan(leaf).any())
+
+
+def find(args: tuple[Any, ...], is_wanted: Callable[[Any], bool]) -> str | None:
+    """The name of the first such leaf."""
+    leaves = jax.tree.leaves_with_path(args)
+    return next((leaf_name(path, "args") for path, leaf in leaves if is_wanted(leaf)), None)
 
 
 def separate(tree: Tree, is_traced: Callable[[Any], bool]) -> tuple[list[Any], Any]:

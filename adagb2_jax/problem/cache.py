@@ -5,6 +5,7 @@ Here JAX sees only a serial number. Each set of functions has jitted functions o
 are dropped as soon as one of those functions is.
 """
 
+import contextlib
 import dataclasses
 import functools
 import itertools
@@ -15,7 +16,7 @@ from typing import Any
 import jax
 
 from adagb2_jax.problem import cache_keys
-from adagb2_jax.problem.compilation import Options
+from adagb2_jax.problem.compilation import Options, full_precision
 
 _SERIALS = itertools.count()
 
@@ -65,7 +66,8 @@ def compiled(function: Callable[..., Any], **settings: Any) -> Callable[..., Any
             # JAX keeps a function's traces while that function lives, so each entry has a copy.
             own = memo.setdefault(function, functools.wraps(function)(lambda *a: function(*a)))
             memo[function, options] = jax.jit(own, compiler_options=dict(options), **settings)
-        return memo[function, options](problem, *args)
+        with full_precision() if problem.code.is_solved else contextlib.nullcontext():
+            return memo[function, options](problem, *args)
 
     return call
 

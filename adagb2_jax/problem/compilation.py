@@ -1,5 +1,6 @@
-"""Options for XLA's CPU compiler. A solve is many small kernels, which take long to compile."""
+"""How the drivers' programs are compiled. Their many small kernels make that slow."""
 
+import contextlib
 from typing import Any
 
 import jax
@@ -15,13 +16,13 @@ _HAS_QUICK_GENERATOR = jaxlib.version.__version__.startswith(("0.8.", "0.9.", "0
 _QUICK = (("xla_cpu_use_fusion_emitters", False),) if _HAS_QUICK_GENERATOR else ()
 
 
-def options(level: int | None = None) -> Options:
-    """For a call that is not differentiated. Only an outermost `jit` may carry options.
+def options(inputs: Tree, level: int | None = None) -> Options:
+    """For a call on a CPU that is not differentiated. Only an outermost `jit` may carry options.
 
     A `level` of 0 or 1 lowers the compiler's effort, for kernels that take no longer to run than
     to launch.
     """
-    if _is_staged() or jax.default_backend() != "cpu":
+    if _is_staged() or _platforms(inputs) != {"cpu"}:
         return ()
     if level is None:
         return _QUICK
@@ -32,6 +33,23 @@ def options(level: int | None = None) -> Options:
 def can_read(tree: Tree) -> bool:
     """Whether `tree` is concrete, and operations are run instead of recorded as under `jit`."""
     return all(map(is_concrete, jax.tree.leaves(tree))) and not _is_staged()
+
+
+def full_precision() -> contextlib.AbstractContextManager[Any]:
+    """Unless the user has chosen a precision, products of matrices keep all of their digits.
+
+    By default a GPU multiplies float32 as TF32, and a TPU as bfloat16.
+    """
+    chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+    return jax.default_matmul_precision(chosen or "highest")
+
+
+def _platforms(inputs: Tree) -> set[str]:
+    """Those on which a call with these inputs may run."""
+    default = jax.config.jax_default_device or jax.default_backend()  # type: ignore[attr-defined]
+    arrays = [v for v in jax.tree.leaves(inputs) if isinstance(v, jax.Array) and is_concrete(v)]
+    devices = {default}.union(*(array.devices() for array in arrays if array.committed))
+    return {getattr(device, "platform", device) for device in devices}
 
 
 def _is_staged() -> bool:

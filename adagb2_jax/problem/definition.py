@@ -27,6 +27,7 @@ class Code(NamedTuple):
 
     Attributes:
         optimizer: a function of the bounds, a ready-made optax optimizer, or None for the default.
+        is_solved: whether a minimum is sought, which needs every digit, or only steps are taken.
         draw_start: from a key to the start of a seed; None if all seeds have the same.
         metrics: pairs of a name and a function.
     """
@@ -36,6 +37,7 @@ class Code(NamedTuple):
     has_aux: bool = False
     preconditioner: Any = None
     quasi_newton: bool = False
+    is_solved: bool = True
     draw_start: Any = None
     metrics: tuple[tuple[str, Any], ...] = ()
 

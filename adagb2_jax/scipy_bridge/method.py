@@ -88,7 +88,8 @@ def scipy_method(
 
     def solve() -> Result:
         inputs = np.int32(caller.number), "second" if callable(hess) or callable(hessp) else "first"
-        with jax.enable_x64(True):
+        # On an accelerator, each evaluation would be a round trip, and a TPU has no float64.
+        with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
             return jax.device_get(minimize(loss, x0, args=inputs, callback=after_step, **options))
 
     try:

@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import math
 import os
-import time
+import pathlib
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -13,22 +13,21 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import tqdm
 
 from adagb2_jax.optimizer import adagb2
 from adagb2_jax.oracles.protocol import Oracle, as_key, as_oracle
 from adagb2_jax.problem import Code, Problem
 from adagb2_jax.problem.optimizers import OptimizerFactory
 from adagb2_jax.problem.variables import as_start
+from adagb2_jax.seeds import stretches
+from adagb2_jax.seeds.checkpoint import results
 from adagb2_jax.seeds.checkpoint.file import Checkpoint
-from adagb2_jax.seeds.ensemble import BUILT_IN_CURVES, Ensemble, Progress
+from adagb2_jax.seeds.ensemble import BUILT_IN_CURVES, Ensemble
 from adagb2_jax.seeds.placement import Placement, to_host
 from adagb2_jax.settings import check_callable, check_count
 from adagb2_jax.vectors import Tree
 
 _MOST_RECORDS_AT_ONCE = 128
-_SECONDS_PER_STRETCH = 1.0
-_LEAST_SECONDS_BETWEEN_SAVES = 5.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,6 +58,15 @@ class Runs:
     def quantile(self, name: str, q: Any) -> np.ndarray:
         """A curve's quantiles at each record, over the seeds that were still running."""
         return self._reduce(name, functools.partial(np.nanquantile, q=q))
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Runs":
+        """The results so far in a checkpoint, without the call that made it.
+
+        The file knows the leaves of `x` by their paths alone. So a tuple comes back as a list, and
+        any other container, such as a model, as a dict.
+        """
+        return cls(**results.read(pathlib.Path(path)))
 
     def _reduce(self, name: str, reduce: Callable[..., Any]) -> np.ndarray:
         if name not in self.history:
@@ -142,7 +150,7 @@ def monte_carlo(
             draw_start, x0 = None, placement.adopt(as_start(x0))
         lower, upper, args = placement.adopt((lower, upper, args))
         optimizer = adagb2 if optimizer is None else optimizer
-        code = Code(as_oracle(fun, takes_key=True), optimizer)
+        code = Code(as_oracle(fun, takes_key=True), optimizer, is_solved=False)
         code = code._replace(draw_start=draw_start, metrics=_as_metrics(metrics))
         problem = Problem.of(code, x0, lower, upper, args)
         size = min(chunk_size or num_seeds, num_seeds)
@@ -157,7 +165,7 @@ def monte_carlo(
         )
         with contextlib.ExitStack() as stack:
             file = None if checkpoint is None else Checkpoint(checkpoint, ensemble, stack)
-            done = _run(ensemble, int(num_steps), file, progress)
+            done = stretches.run(ensemble, int(num_steps), file, progress)
         x, status, taken = ensemble.gather([(r.x, r.status, r.num_steps) for r in done.chunks])
     runs = Runs(x, status, taken, np.arange(0, num_steps + 1, record_every), done.history())
     _warn_if_most_climbed(runs.history["loss"])
@@ -193,33 +201,3 @@ def _as_metrics(metrics: Any) -> tuple[tuple[str, Any], ...]:
             raise ValueError(f"Rename the metric {name!r}: use a string not in {BUILT_IN_CURVES}.")
         check_callable(f"The metric {name!r}", metric, "(params, *args)")
     return tuple(metrics.items())
-
-
-def _run(ensemble: Ensemble, num_steps: int, file: Checkpoint | None, show_bar: bool) -> Progress:
-    done = ensemble.start()
-    if file is not None:
-        done = file.resume(done, num_steps)
-
-    stretch, next_save = 4, time.monotonic() + _LEAST_SECONDS_BETWEEN_SAVES
-    hidden = not show_bar or jax.process_index() != 0
-    bar = tqdm.tqdm(total=num_steps, initial=done.step, unit="step", delay=3, disable=hidden)
-    try:
-        while done.step < num_steps:
-            began, before = time.monotonic(), done.step
-            done = ensemble.advance(done, min(stretch, num_steps - before))
-            now = time.monotonic()
-            bar.update(done.step - before)
-            growth = min(_SECONDS_PER_STRETCH / max(now - began, 1e-6), 64)
-            stretch = min(math.ceil((done.step - before) * growth), num_steps)
-            # Processes must make the same calls in the same order, whatever their clocks say.
-            stretch, is_due = ensemble.placement.greatest(stretch, now >= next_save)
-            if file is not None and is_due:
-                file.save(done)
-                # However large the file, saving takes at most a tenth of the time.
-                next_save = now + max(_LEAST_SECONDS_BETWEEN_SAVES, 10 * (time.monotonic() - now))
-    finally:
-        bar.close()
-        # A process that has failed alone cannot save, since it needs the seeds of the others.
-        if file is not None and (done.step == num_steps or len(ensemble.placement.processes) == 1):
-            file.save(done)
-    return done

@@ -1,6 +1,7 @@
 """What a solve returns."""
 
 import dataclasses
+import weakref
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -13,6 +14,12 @@ _FALLBACKS = {
     "reverse mode": "Forward mode cannot pass through the loss, so reverse mode was used.",
     "forward mode": "Reverse mode cannot pass through the loss, so forward mode gave its gradient.",
 }
+_NAN_IN_ARGS = (
+    "The loss is not finite at the start, and {name} holds a NaN. If that marks a gap in the data, "
+    "leave it out: give least_squares where=~jnp.isnan(...), or drop those points from the data."
+)
+# By the id of a status array. In a result itself, a message would change the pytree's structure.
+_OWN_MESSAGES: dict[int, list[str]] = {}
 
 
 class Result(NamedTuple):
@@ -52,6 +59,7 @@ class Result(NamedTuple):
     def message(self) -> str:
         """Why the run stopped, and what to try; a line for each status in a batch of runs."""
         lines = [Status(code).message for code in sorted(set(self.status.ravel().tolist()))]
+        lines = _OWN_MESSAGES.get(id(self.status), lines)
         return "\n".join(lines + ([_FALLBACKS[self.fallback]] if self.fallback else []))
 
 
@@ -84,6 +92,14 @@ class ExtendedResult(Result):
 
 def result_of(status: jax.Array, **fields: Any) -> Result:
     return Result(success=status == Status.CONVERGED.value, status=status, **fields)
+
+
+def blame_nan_in_args(problem: Problem, result: Result) -> None:
+    """Gives a result that has failed at its start a message which names the cause."""
+    has_failed = int(result.status) == Status.NOT_FINITE and int(result.num_steps) == 0
+    if has_failed and (name := arguments.find(problem.args, arguments.holds_nan)):
+        _OWN_MESSAGES[id(result.status)] = [_NAN_IN_ARGS.format(name=name)]
+        weakref.finalize(result.status, _OWN_MESSAGES.pop, id(result.status))
 
 
 def with_extras(

@@ -82,8 +82,8 @@ def from_host(
     if not is_tiny:  # Each stretch would copy NumPy's arrays to the device again.
         problem = jax.tree.map(lambda v: jax.device_put(v) if type(v) is np.ndarray else v, problem)
     # A tiny problem's code is not worth optimizing, unless its steps factorize a matrix.
-    seldom = compilation.options(0 if is_tiny else None)
-    often = compilation.options(1) if is_tiny and kind.factorizes else seldom
+    seldom = compilation.options(problem, 0 if is_tiny else None)
+    often = compilation.options(problem, 1) if is_tiny and kind.factorizes else seldom
     fixed, evaluations = (problem, limits, kind), _WORK_A_STRETCH / work
     state, phase = _start(*fixed, key_data, options=seldom), STEP
     with monitor.watching(problem) as says_stop:

@@ -12,7 +12,7 @@ from adagb2_jax.solving.dense.search import DenseSearch
 from adagb2_jax.solving.derivatives.solution import with_derivatives
 from adagb2_jax.solving.iterative.search import IterativeSearch
 from adagb2_jax.solving.monitor import Monitor
-from adagb2_jax.solving.result import Result
+from adagb2_jax.solving.result import Result, blame_nan_in_args
 from adagb2_jax.solving.termination import Limits
 from adagb2_jax.vectors import closures, is_concrete, trees
 from adagb2_jax.vectors.packing import Flattening
@@ -29,7 +29,9 @@ def solve(problem: Problem, limits: Limits, monitor: Monitor, key: jax.Array | N
     elif problem.has_default_optimizer:
         problem = problem.packed()
     if not problem.traits.closes_over_tracers and compilation.can_read((problem, limits, key_data)):
-        return rounds.from_host(problem, limits, kind, key_data, monitor)
+        result = rounds.from_host(problem, limits, kind, key_data, monitor)
+        blame_nan_in_args(problem, result)
+        return result
     monitor.refuse_if_wanted()
     return with_derivatives(problem, _transformed(problem, limits, kind, key_data))
 
@@ -39,13 +41,13 @@ def _transformed(*inputs: Any) -> Result:
     if inputs[0].traits.closes_over_tracers:
         # No later call can share this program, since the tracers belong to this one.
         pure, values = closures.lift(lambda: rounds.in_one_program(*inputs))
-        program = jax.jit(pure, compiler_options=dict(compilation.options()))
+        program = jax.jit(pure, compiler_options=dict(compilation.options(values)))
         return program(jax.lax.stop_gradient(values))
     stop = jax.lax.stop_gradient
     inputs = jax.tree.map(lambda v: stop(v) if isinstance(v, jax.core.Tracer) else v, inputs)
     if compilation.can_read(inputs):  # They were traced by `grad` alone.
         return rounds.from_host(*inputs, monitor=Monitor())  # type: ignore[misc]
-    return rounds.in_one_program(*inputs, options=compilation.options())
+    return rounds.in_one_program(*inputs, options=compilation.options(inputs))
 
 
 def _suits_dense(problem: Problem, limits: Limits) -> bool:

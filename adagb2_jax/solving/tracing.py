@@ -32,6 +32,10 @@ _NUMBER_IN_ARGS = (
     "numbers in args are traced. Bind it instead: functools.partial(fun, size=3), or lambda x: "
     "fun(x, 3)."
 )
+_SCIPY_SPARSE = (
+    "{name} is a scipy.sparse matrix, which JAX cannot multiply. Convert it once, with "
+    "jax.experimental.sparse.BCOO.from_scipy_sparse(matrix), and pass that in args."
+)
 _NO_DERIVATIVE = (
     "JAX cannot differentiate the function; the error above says why. Give that part a "
     "jax.custom_jvp or jax.custom_vjp, or call scipy.optimize.minimize(fun, x0, "
@@ -57,10 +61,12 @@ def _first_accepted(problem: AnyProblem, *others: AnyProblem) -> AnyProblem:
     """If all fail, the traceback shows the error of each."""
     try:
         traits = _find_traits(problem)
-    except Exception:
-        if not others:
-            raise
-        return _first_accepted(*others)
+    except Exception as error:
+        if others:
+            return _first_accepted(*others)
+        if name := arguments.find(problem.args, arguments.is_scipy_sparse):
+            raise TypeError(_SCIPY_SPARSE.format(name=name)) from error
+        raise
     problem.static.entry.memo["is_accepted"] = True
     return problem.replace(traits=traits)
 
@@ -77,6 +83,7 @@ def _find_traits(problem: Problem) -> Traits:
             raise TypeError(_NOT_JAX) from error
         raise
     if _autodiff.uses_primitive(traced.jaxpr, *_OPAQUE, "custom_vjp_call"):
+        problem = problem.with_traits(curvature_mode=None)
         problem = problem.with_traits(is_forward_only=_is_forward_only(problem))
         problem = problem.with_traits(hessian_mode=_hessian_mode(problem))
         problem = problem.with_traits(curvature_mode=problem.find_curvature_mode())

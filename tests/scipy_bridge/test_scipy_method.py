@@ -10,6 +10,7 @@ import scipy.optimize
 from scipy.optimize import rosen, rosen_der
 
 import adagb2_jax as ab
+from adagb2_jax.scipy_bridge import method
 
 minimize = functools.partial(scipy.optimize.minimize, method=ab.scipy_method)
 START, PAIRS = [-1.2, 1, 0], [(None, 0.8), (0, 2), (0.25, 0.25)]
@@ -120,6 +121,32 @@ def test_what_it_cannot_do_is_said():
         minimize(rosen, START, jac=lambda x: x[:2])
     with pytest.warns(scipy.optimize.OptimizeWarning, match="maxcor"):
         minimize(rosen, START, options={"maxcor": 3, "maxiter": 1})
+
+
+def test_it_runs_on_the_cpu_whatever_the_default_device(monkeypatch):
+    devices, solve = [], method.minimize
+
+    def noting_the_device(*args, **options):
+        devices.append(jax.config.jax_default_device)
+        return solve(*args, **options)
+
+    monkeypatch.setattr(method, "minimize", noting_the_device)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert minimize(rosen, START, jac=rosen_der).success
+    assert devices == jax.local_devices(backend="cpu")[:1]
+
+
+def test_dual_annealing_gives_its_bounds_through_minimizer_kwargs():
+    points, bounds = [], [(0, 0.8)] * 3
+
+    def fun(x):
+        points.append(x.copy())
+        return rosen(x)
+
+    local = {"method": ab.scipy_method, "bounds": bounds, "jac": rosen_der}
+    found = scipy.optimize.dual_annealing(fun, bounds, maxiter=1, minimizer_kwargs=local, seed=0)
+    assert found.x[0] == pytest.approx(0.8)
+    assert 0 <= np.min(points) <= np.max(points) <= 0.8
 
 
 NOISE = np.random.default_rng(0)

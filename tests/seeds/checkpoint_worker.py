@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import adagb2_jax as ab
+from adagb2_jax.seeds import stretches
 
 
 def fun(x, key):
@@ -34,7 +35,7 @@ if __name__ == "__main__":
         sys.stdin.read()
 
     np.savez = hang_halfway
-    sys.modules[ab.monte_carlo.__module__]._LEAST_SECONDS_BETWEEN_SAVES = 0
+    stretches._LEAST_SECONDS_BETWEEN_SAVES = 0
     jax.config.update("jax_num_cpu_devices", 4)
     jax.config.update("jax_disable_most_optimizations", True)
     run(checkpoint=sys.argv[1])

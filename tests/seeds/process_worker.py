@@ -2,13 +2,17 @@
 
 import functools
 import pathlib
+import signal
 import sys
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
+import tqdm
 
 import adagb2_jax as ab
+from adagb2_jax.seeds.checkpoint import lock
 from tests.training import network
 
 BATCHES = network.batches(8)
@@ -40,6 +44,13 @@ def replicas(name, share):
     return jax.pmap(replica, "data")(share)
 
 
+def interrupt_one_process(patch, index):
+    """Ctrl-C reaches the process that does not write, after the first stretch of steps."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    if index == 1:
+        patch.setattr(tqdm.tqdm, "update", lambda *_: signal.raise_signal(signal.SIGINT))
+
+
 if __name__ == "__main__":
     port, index, folder = sys.argv[1], int(sys.argv[2]), pathlib.Path(sys.argv[3])
     jax.config.update("jax_num_cpu_devices", 2)
@@ -52,11 +63,19 @@ if __name__ == "__main__":
         coordinator_bind_address=address,
     )
     seeds = jax.make_mesh((4,), ("seeds",))
-    run(seeds, num_steps=5, checkpoint=folder / "run.npz")
+    run(num_steps=3 + index, checkpoint=folder / f"own{index}.npz")
+    with lock.locked(taken := folder / f"taken{index}.npz"), pytest.warns(match="saves nothing"):
+        run(num_steps=3, checkpoint=taken)
+    with pytest.MonkeyPatch.context() as patch:
+        interrupt_one_process(patch, index)
+        with pytest.raises(KeyboardInterrupt):
+            run(seeds, checkpoint=folder / "run.npz")
+    interrupted = ab.Runs.load(folder / "run.npz").num_steps if index == 0 else 4
     resumed = run(seeds, checkpoint=folder / "run.npz")
     split_data = run(jax.make_mesh((2, 2), ("data", "seeds")), chunk_size=4)
     share = tuple(np.split(np.stack(np.split(c, 4, axis=1)), 2)[index] for c in BATCHES)
     kernels = {name: replicas(name, share) for name in ("autotune", "steer")}
     found = {"resumed": resumed.history["loss"], "split_data": split_data.x, **kernels}
+    found["interrupted"] = interrupted
     np.savez(folder / f"{index}.npz", **found)
     jax.distributed.shutdown()

@@ -9,10 +9,13 @@ import subprocess
 import sys
 
 import chex
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import tqdm
 
+import adagb2_jax as ab
 from adagb2_jax.seeds.checkpoint import archive, lock
 from tests.seeds.checkpoint_worker import run
 
@@ -58,6 +61,18 @@ def test_a_finished_run_can_be_extended_and_read_again(tmp_path):
     with pytest.raises(ValueError, match="already at step 400"):
         run(num_steps=10, checkpoint=path)
     assert list(path.parent.iterdir()) == [path]
+
+
+def test_results_load_without_the_call(path):
+    def fun(p, key):
+        return sum(jnp.sum(leaf.astype("f") ** 2) for leaf in jax.tree.leaves(p))
+
+    x0 = {"layers": [{"w": np.ones(2)} for _ in range(11)], "a": jnp.bfloat16(1), "a/b": 2.0}
+    options = {"key": jax.random.key(0), "num_seeds": 2, "num_steps": 7, "record_every": 3}
+    with pytest.raises(FileNotFoundError, match="no checkpoint"):
+        ab.Runs.load(path)
+    runs = ab.monte_carlo(fun, x0, checkpoint=path, **options)
+    chex.assert_trees_all_equal(vars(ab.Runs.load(path)), vars(runs), strict=True)
 
 
 def test_an_interrupt_saves_the_work_so_far(path, monkeypatch):

@@ -13,6 +13,7 @@ import sys
 import numpy as np
 import pytest
 
+import adagb2_jax as ab
 from tests.seeds import process_worker
 from tests.training import network
 
@@ -47,6 +48,8 @@ def test_two_processes_agree_with_one_device(tmp_path):
         with np.load(tmp_path / f"{index}.npz") as found:
             np.testing.assert_allclose(found["resumed"], expected.history["loss"], rtol=1e-4)
             np.testing.assert_allclose(found["split_data"], expected.x, atol=1e-5)
+            assert (found["interrupted"] == 4).all()
+        assert (ab.Runs.load(tmp_path / f"own{index}.npz").num_steps == 3 + index).all()
     for name in "autotune", "steer":
         with np.load(tmp_path / "0.npz") as first, np.load(tmp_path / "1.npz") as second:
             kernels = np.concatenate([first[name], second[name]])

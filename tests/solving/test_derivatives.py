@@ -124,6 +124,32 @@ def test_only_the_value_has_a_derivative_at_an_irregular_minimum(x64, case, lowe
     assert of_value == pytest.approx(1, abs=1e-2)
 
 
+@pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
+def test_a_degenerate_bound_spoils_only_the_derivatives_that_it_touches(x64, jacobian):
+    def loss(x, a):  # At the solution x[0] is on its bound with no push, and is tied to x[1].
+        return jnp.sum((x - a) ** 2) + (x[0] - x[1] + 1) ** 2
+
+    a = jnp.array([0.0, 1, 2, -3])
+    found = jacobian(lambda a: ab.minimize(loss, np.ones(4), lower=0, args=(a,)).x)(a)
+    expected = np.diag([0.0, 0, 1, 0])
+    expected[:2, :2] = np.nan
+    np.testing.assert_allclose(found, expected, atol=1e-9)
+
+
+def test_a_column_of_zeros_in_a_non_negative_ridge_fit(x64):
+    rng = np.random.default_rng(0)
+    matrix, targets = rng.uniform(size=(9, 3)) * [1, 0, 1], rng.uniform(1, 2, 9)
+
+    def total(weight):
+        def residuals(x, weight):
+            return matrix @ x - targets, weight**0.5 * x
+
+        return ab.least_squares(residuals, np.ones(3), lower=0, args=(weight,)).x.sum()
+
+    inverse = np.linalg.inv(matrix.T @ matrix + 0.5 * np.eye(3))
+    assert jax.grad(total)(0.5) == pytest.approx(-np.sum(inverse @ inverse @ matrix.T @ targets))
+
+
 def test_the_start_counts_only_in_a_solve_that_failed():
     def slope(max_steps):
         return jax.jacfwd(lambda x0: logarithm(2.0, x0, max_steps=max_steps).x)(5.0)

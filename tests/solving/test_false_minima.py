@@ -89,6 +89,11 @@ def test_a_plateau_is_named():
     assert ab.minimize(lambda x: -jnp.exp(-((x - 100) ** 2)), 1.0).status == ab.Status.PLATEAU
 
 
+def test_a_variable_that_a_huge_loss_dwarfs_is_no_plateau(x64):
+    result = ab.minimize(lambda x: -1e18 * x[0] - x[1] ** 2, [0.5, 0.5], lower=-1, upper=1)
+    assert (result.success, *result.x) == (True, 1, 1)
+
+
 def test_a_plateau_with_any_slope_is_left():
     rising = 5 * (1 - np.exp(-0.7 * np.arange(1.0, 6)))
     result = ab.minimize(saturation, [1, 30], lower=0, args=(rising,))

@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
+from jax.experimental.sparse import BCOO
 
 import adagb2_jax as ab
 
@@ -173,6 +175,19 @@ def test_pandas_in_args(solve, residuals, select):
     frame = pandas.DataFrame({"t": t, "y": 3 * np.exp(t), "site": list("abc")}, index=[7, 8, 9])
     result = solve(residuals, 1.0, args=select(frame.astype({"y": "Float64"})))
     assert result.x == pytest.approx(3)
+
+
+@pytest.mark.lenient
+@both
+def test_a_scipy_sparse_matrix_is_answered_with_bcoo(solve):
+    def residuals(x, data):
+        return data["matrix"] @ x - 1
+
+    matrix = scipy.sparse.diags([1.0, 2, 4]).tocsr()
+    with pytest.raises(TypeError, match=r"args\[0\]\['matrix'\].*BCOO.from_scipy_sparse"):
+        solve(residuals, np.zeros(3), args=({"matrix": matrix},))
+    result = solve(residuals, np.zeros(3), args=({"matrix": BCOO.from_scipy_sparse(matrix)},))
+    np.testing.assert_allclose(result.x, [1, 0.5, 0.25], rtol=1e-5)
 
 
 def test_no_optional_library_is_imported():

@@ -42,9 +42,7 @@ class Checkpoint:
         if saved is None or saved.step < num_steps:
             with self._failing_together(is_writing=True):
                 if self._is_writer:
-                    path.parent.mkdir(parents=True, exist_ok=True)
-                    if self._stack.enter_context(lock.locked(path)):
-                        archive.remove_leftovers(path)
+                    self._claim()
             with self._failing_together():
                 saved = archive.read(path)  # Another run may have saved before we had the lock.
         step = self._saved_step = -1 if saved is None else saved.step
@@ -89,6 +87,23 @@ class Checkpoint:
                 "file can be written again, the next save brings it up to date.",
                 RuntimeWarning,
                 stacklevel=4,
+            )
+
+    def _claim(self) -> None:
+        self._path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            if self._stack.enter_context(lock.locked(self._path)):
+                archive.remove_leftovers(self._path)
+        except lock.InUse:
+            if self._ensemble.placement.mesh is not None or jax.process_count() == 1:
+                raise
+            self._is_writer = False
+            warnings.warn(
+                f"{self._path} is in use, so process {jax.process_index()} saves nothing. Without "
+                "a mesh each process runs all the seeds on its own. Give mesh= to share them, or "
+                "give each process a checkpoint path of its own.",
+                RuntimeWarning,
+                stacklevel=5,
             )
 
     def _write(self, progress: Progress) -> None:

@@ -14,6 +14,10 @@ else:
     import fcntl
 
 
+class InUse(RuntimeError):
+    """Another run holds the lock."""
+
+
 @contextlib.contextmanager
 def locked(path: pathlib.Path) -> Iterator[bool]:
     """Locks a file beside `path`, since each save replaces that one. Yields whether it could."""
@@ -25,7 +29,7 @@ def locked(path: pathlib.Path) -> Iterator[bool]:
         except OSError as error:
             if error.errno in (errno.EAGAIN, errno.EACCES, errno.EDEADLK):
                 os.close(descriptor)
-                raise RuntimeError(
+                raise InUse(
                     f"{path} is in use by another monte_carlo run, which is still going. Wait for "
                     "it, stop it, or give another checkpoint path."
                 ) from None

@@ -65,7 +65,7 @@ def _measure(
     columns = tuple(map(np.array, zip(*rows, strict=True), (np.float32, np.int32, np.float32)))
     inputs = problem, probe, name, columns, operand
     with jax.default_matmul_precision("highest"), jax.debug_nans(False), jax.debug_infs(False):
-        found, program = to_host(_at_each(*inputs, options=compilation.options()))
+        found, program = to_host(_at_each(*inputs, options=compilation.options(problem)))
     found = np.nan_to_num(found.astype(np.float64), posinf=0, neginf=0)
     found = found.reshape(len(sites), len(_JIGGLES), -1, 2)
     return found[:, 0], np.ptp(found, axis=1).max(axis=-1, keepdims=True), program

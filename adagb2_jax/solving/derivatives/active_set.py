@@ -26,11 +26,11 @@ class ActiveSet:
     """The entries that the bounds hold.
 
     Attributes:
-        is_regular: whether no bound is degenerate, and the Hessian on the free entries is clearly
-            positive definite.
+        is_regular: whether the Hessian on the free entries is clearly positive definite.
         invert: applies that Hessian's inverse, and gives NaN if it fails.
         inward: a tiny step off each bound at which the slope is infinite, as that of sqrt is at 0.
-            Reverse mode would multiply that slope by 0.
+            Reverse mode would multiply that slope by 0. It also ends on each degenerate bound.
+        release: how x would move if the degenerate bounds let go. They count as holding.
     """
 
     on_lower: Tree
@@ -39,6 +39,7 @@ class ActiveSet:
     is_regular: jax.Array
     invert: Linear
     inward: Tree
+    release: Tree
 
     @classmethod
     def at(cls, expand: Callable[[Tree], Any], x: Tree, start: Tree, box: Box) -> "ActiveSet":
@@ -53,12 +54,24 @@ class ActiveSet:
             lambda v, _: product(v), scaling.common(sizes), sizes, is_movable, _MOST_PRODUCTS
         )
 
-        # A bound holds an entry that its own Newton step would take to it.
-        def holds(room: jax.Array, push: jax.Array, k: jax.Array) -> jax.Array:
-            return (push >= 0) & ((room == 0) | (room * k * k < push))
+        # At a regular solution, either the gap to a bound or the push against it dominates.
+        # Where neither does, or rounding decides, the two sides have different derivatives.
+        blur = 8 * trees.resolution(x)
+        jitter = product(trees.scale(blur, trees.multiply(trees.widen(x), scatter(x, 1))))[0]
 
-        on_lower = jax.tree.map(holds, down, gradient, balance.stiffness)
-        on_upper = jax.tree.map(holds, up, trees.scale(-1, gradient), balance.stiffness)
+        def ties(room: Any, push: Any, k: Any, jitter: Any, movable: Any) -> jax.Array:
+            gap = room * k * k
+            is_tied = jnp.abs(gap - push) <= jnp.abs(jitter) + 0.9 * jnp.maximum(gap, push)
+            return movable & ((k > 0) | (room == 0)) & is_tied & jnp.isfinite(gap + push + jitter)
+
+        # Otherwise a bound holds an entry that its own Newton step would take to it.
+        def holds(room: Any, push: Any, k: Any, is_tied: Any) -> jax.Array:
+            return is_tied | ((push >= 0) & ((room == 0) | (room * k * k < push)))
+
+        pushes = (down, gradient), (up, trees.scale(-1, gradient))
+        sides = [(room, push, balance.stiffness) for room, push in pushes]
+        tied = [jax.tree.map(ties, *side, jitter, is_movable) for side in sides]
+        on_lower, on_upper = (jax.tree.map(holds, *s, t) for s, t in zip(sides, tied, strict=True))
         is_held = jax.tree.map(jnp.logical_or, on_lower, on_upper)
         level = scaling.typical(trees.multiply(balance.stiffness, balance.scale))
         unit = trees.zero_where(is_held, trees.scale(1 / level, balance.scale))
@@ -69,32 +82,24 @@ class ActiveSet:
         def invert(vector: Tree) -> Tree:
             return scaled(_solve(lambda v: scaled(product(scaled(v))[0]), scaled(vector)))
 
-        # At a regular solution, either the gap to a bound or the push against it dominates.
-        # Where neither is, or rounding decides, the two sides have different derivatives.
-        blur = 8 * trees.resolution(x)
-        jitter = product(trees.scale(blur, trees.multiply(trees.widen(x), scatter(x, 1))))[0]
-
-        def is_degenerate(a: Any, b: Any, g: Any, k: Any, jitter: Any) -> jax.Array:
-            gap, push = jnp.minimum(a, b) * k * k, jnp.where(a < b, g, -g)
-            is_tied = jnp.abs(gap - push) <= jnp.abs(jitter) + 0.9 * jnp.maximum(gap, push)
-            return (a + b > 0) & is_tied & jnp.isfinite(gap + g + jitter)
-
-        degenerate = jax.tree.map(is_degenerate, down, up, gradient, balance.stiffness, jitter)
-
         # A Hessian that is singular at the exact solution is not quite so at x. But then its
         # inverse is off by more than a tenth after the Newton step that remains.
         answer = invert(jax.tree.map(jnp.divide, scatter(x, 0), unit))
         further = expand(box.move(x, trees.scale(-1, invert(gradient))))[2]
         again = invert(as_operator(further, x).product_at_bounds(answer)[0])
         doubt = relative_length(trees.add_scaled(again, -1, answer), unit)
-        is_regular = ~trees.some(degenerate) & (10 * doubt <= relative_length(answer, unit))
+        is_regular = 10 * doubt <= relative_length(answer, unit)
 
-        def way_in(x: Any, g: Any, size: Any) -> jax.Array:
-            distance = blur * jnp.maximum(jnp.abs(x), blur * size)
-            return jnp.where(jnp.isinf(g), jnp.sign(g) * distance, 0)
+        def way_in(x: Any, g: Any, size: Any, down: Any, up: Any, low: Any, high: Any) -> Any:
+            off_bound = jnp.sign(g) * blur * jnp.maximum(jnp.abs(x), blur * size)
+            return jnp.select([jnp.isinf(g), low, high], [off_bound, -down, up])
 
-        inward = jax.tree.map(way_in, trees.widen(x), gradient, scaling.or_else(sizes, 1))
-        return cls(on_lower, on_upper, is_held, is_regular, invert, inward)
+        rows = trees.widen(x), gradient, scaling.or_else(sizes, 1), down, up, *tied
+        nudge = trees.multiply(balance.scale, scatter(x, 2))
+        nudge = jax.tree.map(lambda v, low, high: jnp.where(low | high, v, 0), nudge, *tied)
+        release = trees.add_scaled(nudge, -1, invert(product(nudge)[0]))
+        inward = jax.tree.map(way_in, *rows)
+        return cls(on_lower, on_upper, is_held, is_regular, invert, inward, release)
 
     def solve(self, linear: Linear, x: Tree, vector: Tree) -> Tree:
         """H^-1 `vector` on the free entries. Its derivatives are those of `linear`'s H."""

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import optax
 
 from adagb2_jax.box import Box
-from adagb2_jax.curvature._autodiff import linearized_gradient
+from adagb2_jax.curvature._autodiff import linearized_gradient, traces
 from adagb2_jax.problem import Problem, compiled
 from adagb2_jax.solving.derivatives.active_set import ActiveSet
-from adagb2_jax.solving.derivatives.undefined import spoiled_unless
+from adagb2_jax.solving.derivatives.undefined import spoiled
 from adagb2_jax.solving.result import Result
 from adagb2_jax.vectors import Tree, closures, trees
 
@@ -96,12 +96,19 @@ def _rule(loss: Loss, mode: str, primals: tuple[Any, ...], tangents: tuple[Any, 
     d_x = trees.cast_like(active.solve(hessian(theta, inside)[2], x, pull), x)
     d_x = d_x if d_held is None else trees.add(d_x, d_held)
 
+    # Beside a degenerate bound, what it would release has no derivative by what would release it.
+    where = jax.tree.map(lambda v: v != 0, active.release)
+    by_theta, by_x = _sensitive(loss, mode, fixed, places, inside, active.release)
+    pairs = [(d_theta[i], mask) for i, mask in zip(places, by_theta, strict=True)]
+    if d_held is not None:
+        pairs += zip(jax.tree.leaves(d_held), jax.tree.leaves(by_x), strict=True)
+    if pairs:
+        d_x = spoiled(d_x, [t for t, _ in pairs], where, [mask for _, mask in pairs])
+
     leaves = jax.tree.leaves(tangents[1:])
     moving = [leaves[place] for place in closures.perturbed(leaves)]
-    return (x, value), (
-        spoiled_unless(found.success & active.is_regular, d_x, moving),
-        spoiled_unless(found.success, d_value.astype(value.dtype), moving),
-    )
+    d_x = spoiled(d_x, moving, ~(found.success & active.is_regular))
+    return (x, value), (d_x, spoiled(d_value.astype(value.dtype), moving, ~found.success))
 
 
 _solution.defjvp(_rule, symbolic_zeros=True)
@@ -118,3 +125,20 @@ def _move_of_bounds(active: ActiveSet, x: Tree, d_box: Box) -> Tree:
 
     move = jax.tree.map(on_leaf, optax.tree.zeros_like(x), active.on_upper, d_box.upper)
     return jax.tree.map(on_leaf, move, active.on_lower, d_box.lower)
+
+
+def _sensitive(
+    loss: Loss, mode: str, theta: list[Any], places: list[int], x: Tree, direction: Tree
+) -> tuple[list[Any], Tree]:
+    """The entries of theta at `places`, and of x, that change the slope along `direction`."""
+
+    def joint(both: tuple[list[Any], Tree]) -> jax.Array:
+        return loss(closures.replaced(theta, places, both[0]), both[1])
+
+    def image(at: tuple[list[Any], Tree]) -> Any:
+        tangent = optax.tree.zeros_like(at[0]), trees.cast_like(direction, x)
+        return linearized_gradient(joint, at, mode, "A derivative")[2](tangent)
+
+    at = [theta[i] for i in places], jax.lax.stop_gradient(x)
+    found = image(at) if traces(image, at) else optax.tree.ones_like(at)
+    return jax.tree.map(lambda v: v != 0, found)

@@ -9,23 +9,24 @@ import jax.numpy as jnp
 from adagb2_jax.vectors import Tree, closures, trees
 
 
-def spoiled_unless(is_defined: jax.Array | bool, outputs: Tree, inputs: list[Any]) -> Tree:
-    """Tangents of outputs. Unless `is_defined`, any tangent of an input makes them all NaN.
+def spoiled(outputs: Tree, inputs: list[Any], where: Tree, by: Any = True) -> Tree:
+    """The tangents `outputs`, with NaN at `where` if any tangent of `inputs` at `by` is not 0.
 
-    In reverse mode, likewise, any cotangent but 0 does. A plain factor of NaN would also spoil the
-    gradient of a program that masks its failed solves, or does not use this output.
+    In reverse mode, likewise, only a cotangent at `where` that is not 0 spoils those at `by`. A
+    plain factor of NaN would also spoil a program that masks its failed solves, or ignores them.
     """
 
-    def mark(tangents: Tree) -> Tree:
+    def mark(tangents: Tree, masks: Tree) -> Tree:
         def spoil(_: Any, tree: Tree) -> Tree:
-            return jax.tree.map(lambda t: jnp.where(is_defined | (t == 0), 0, t * jnp.nan), tree)
+            return jax.tree.map(lambda t, m: jnp.where(m & (t != 0), t * jnp.nan, 0), tree, masks)
 
         # This is the one way to have JAX take a function that it cannot see into for a linear one.
+        masks = jax.tree.broadcast(masks, tangents)
         return jax.lax.custom_linear_solve(lambda t: t, tangents, spoil, symmetric=True)
 
-    taint = trees.total(mark(inputs))
+    taint = trees.total(mark(inputs, by))
     taints = jax.tree.map(lambda t: jnp.broadcast_to(taint.astype(t.dtype), t.shape), outputs)
-    return trees.add(outputs, mark(taints))
+    return trees.add(outputs, mark(taints, where))
 
 
 def without_derivatives(compute: Callable[[], Tree]) -> Tree:
@@ -42,7 +43,7 @@ def _marked(outputs: Tree, inputs: list[Any]) -> Tree:
 def _marked_rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Tree, Tree]:
     moving = [tangents[1][place] for place in closures.perturbed(tangents[1])]
     zeros = jax.tree.map(jnp.zeros_like, primals[0])
-    return _marked(*primals), spoiled_unless(False, zeros, moving) if moving else zeros
+    return _marked(*primals), spoiled(zeros, moving, True) if moving else zeros
 
 
 _marked.defjvp(_marked_rule, symbolic_zeros=True)

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from adagb2_jax.contract import Trial
 from adagb2_jax.solving.verification.candidate import Candidate
@@ -41,11 +42,13 @@ class Ends(NamedTuple):
 
     Attributes:
         is_pushed_back: whether the gradient led back toward x at both.
+        response: the lesser change of the gradient, for each unit of the step.
         has_slope: whether the gradient was other than 0 at either.
         has_fallen: whether the loss has fallen on this line or an earlier one.
     """
 
     is_pushed_back: Tree
+    response: Tree
     has_slope: Tree
     has_fallen: jax.Array
 
@@ -75,20 +78,25 @@ def probe(
             unexplained = jnp.where(is_sound & line.measures_noise, abs(rise - by_gradients), 0)
             noise = jnp.maximum(found.noise, unexplained)
             found = Evidence(trial, falls, noise, found.evaluations + at.probe_cost)
+            return number + 1, found, _noted(ends, at, trial, aim, number < 2, falls)
 
-            def note(pushed: Any, sloped: Any, s: Any, aim: Any, g: Any) -> tuple[Any, Any]:
-                is_end = (number < 2) & (10 * jnp.abs(s) > jnp.abs(aim))
-                return pushed & ~(is_end & (jnp.sign(s) * g <= 0)), sloped | (is_end & (g != 0))
-
-            noted = jax.tree.map(note, *ends[:2], step, aim, trial.gradient)
-            pushed, sloped = jax.tree.transpose(jax.tree.structure(x), None, noted)
-            return number + 1, found, Ends(pushed, sloped, found.has_fallen)
-
-        everywhere = jax.tree.map(lambda v: jnp.ones_like(v, bool), x)
-        unseen = Ends(everywhere, jax.tree.map(lambda g: g != 0, at.grads), found.has_fallen)
+        yes, far = optax.tree.ones_like(x, bool), optax.tree.full_like(x, jnp.inf)
+        unseen = Ends(yes, far, jax.tree.map(lambda g: g != 0, at.grads), found.has_fallen)
         return control.while_loop(wants_more, one_probe, (jnp.int32(0), found, unseen), x)[1:]
 
     here = Trial(at.x, at.value, at.grads)
     nothing = Evidence(here, jnp.array(False), jnp.zeros((), dtype), jnp.int32(0))
     lines = [line._replace(count=jnp.int32(line.count)) for line in lines]
     return control.scan_list(along, nothing, lines, x)
+
+
+def _noted(ends: Ends, at: Candidate, trial: Trial, aim: Tree, is_end: Any, falls: Any) -> Ends:
+    def on_leaf(pushed: Any, least: Any, sloped: Any, s: Any, aim: Any, g: Any, g0: Any) -> Any:
+        counts = is_end & (10 * jnp.abs(s) > jnp.abs(aim))
+        least = jnp.where(counts, jnp.fmin(least, jnp.abs((g - g0) / s)), least)
+        return pushed & ~(counts & (jnp.sign(s) * g <= 0)), least, sloped | (counts & (g != 0))
+
+    step = optax.tree.sub(*trees.widen((trial.params, at.x)))
+    noted = jax.tree.map(on_leaf, *ends[:3], step, aim, trial.gradient, at.grads)
+    pushed, least, sloped = jax.tree.transpose(jax.tree.structure(step), None, noted)
+    return Ends(pushed, least, sloped, falls)

@@ -113,7 +113,7 @@ def verify(
         balance=balance,
         shortfall=jnp.maximum(by_step, jnp.where(model.decrease > 0, by_decrease, 0)),
         is_below_rounding=~found.has_fallen & (model.decrease < blur),
-        is_plateau=_is_plateau(at, flat, movable, far, ends[2:4]),
+        is_plateau=_is_plateau(at, flat, movable, stiffness, ends[2:4]),
         has_fallen=found.has_fallen,
         lower=found.last,
         is_newton_step=found.has_fallen & ~ends[-2].has_fallen,
@@ -149,15 +149,17 @@ def _ways_out(
     return jax.tree.map(home, faint, x, start, sizes), jax.tree.map(far, flat, stiffness)
 
 
-def _is_plateau(at: Candidate, flat: Tree, movable: Tree, far: Tree, ends: list[Any]) -> jax.Array:
+def _is_plateau(at: Candidate, flat: Tree, movable: Tree, stiffness: Tree, ends: Any) -> jax.Array:
     """A variable that the loss has never depended on makes no plateau, unless all are such."""
+    home, far = ends
 
-    def is_lost(is_flat: jax.Array, near: jax.Array, far: jax.Array, way: jax.Array) -> jax.Array:
-        return is_flat & ~near & ~(far & (way > 0))
+    def is_lost(is_flat: jax.Array, is_pushed_back: jax.Array, response: Any, k: Any) -> jax.Array:
+        keeps_curvature = (response > k**2 / 1000) & (response < jnp.inf)
+        return is_flat & ~is_pushed_back & ~keeps_curvature
 
-    lost = jax.tree.map(is_lost, flat, ends[0].is_pushed_back, ends[1].is_pushed_back, far)
+    lost = jax.tree.map(is_lost, flat, home.is_pushed_back, far.response, stiffness)
     moved = jax.tree.map(jnp.not_equal, at.x, at.problem.start)
-    once_mattered = jax.tree.map(lambda f, m, s: f & (m | s), lost, moved, ends[0].has_slope)
+    once_mattered = jax.tree.map(lambda f, m, s: f & (m | s), lost, moved, home.has_slope)
     is_all_lost = trees.some(lost) & trees.every(jax.tree.map(jnp.equal, lost, movable))
     # A sum of hinges that has come down to exactly 0 is flat there because it is done.
     is_done = (at.value == 0) & trees.some(moved)
