@@ -14,6 +14,7 @@ class Status(enum.IntEnum):
     INVALID_BOUNDS = 5
     PLATEAU = 6
     STOPPED = 7
+    ILL_CONDITIONED = 8
 
     @property
     def message(self) -> str:
@@ -44,6 +45,11 @@ _MESSAGES = {
         "x is on a plateau: the loss does not determine some variable here, as when a rate has "
         "grown too large to matter or an amplitude is 0. A lower point may lie elsewhere. Start "
         "nearer to it, tighten that variable's bounds, or fix it with lower == upper."
+    ),
+    Status.ILL_CONDITIONED: (
+        "The loss still falls along a valley that is too flat for these floats to resolve: some "
+        "variables have almost the same effect, as the intercept and the slope of a line have far "
+        "from t = 0. Centre the data, as with t - t.mean() before JAX sees it, or enable float64."
     ),
     Status.STOPPED: (
         "The solve was not over when the callback saw it or stopped it, or when Ctrl-C was "

@@ -96,6 +96,15 @@ def common(sizes: Tree) -> Tree:
     return trees.scale(typical(sizes), optax.tree.ones_like(sizes))
 
 
+def newton_lengths(value: jax.Array, grads: Tree, stiffness: Tree) -> Tree:
+    """Each variable's own Newton step, but no farther than its slope takes to use up the loss."""
+
+    def on_leaf(g: jax.Array, k: jax.Array) -> jax.Array:
+        return jnp.fmin(g / k / k, or_else(jnp.abs(value), jnp.inf).astype(g.dtype) / g)
+
+    return jax.tree.map(on_leaf, magnitudes(grads), stiffness)
+
+
 class Balance(NamedTuple):
     """What the Hessian says of the scales.
 

@@ -54,9 +54,10 @@ def scipy_least_squares(
     bounds: tuple[Any, Any],
     args: tuple[Any, ...],
     setting: str,
+    most_steps: int | None = None,
 ) -> scipy.optimize.OptimizeResult:
     """The Jacobian is required: SciPy's difference step of 1.5e-8 is wrong for a small variable."""
-    options = LEAST_SQUARES[setting]
+    options = LEAST_SQUARES[setting] | ({} if most_steps is None else {"max_nfev": most_steps})
     return scipy.optimize.least_squares(residuals, x0, jacobian, bounds, args=args, **options)
 
 

@@ -151,7 +151,7 @@ class DenseSearch:
             criticality = problem.box.criticality(lowest.params, lowest.gradient)
             now, spent = now._replace(at=scaled, criticality=criticality), spent + cost
 
-        resumes = has_fallen & (state.num_steps < limits.max_steps)
+        resumes = has_fallen & ~found.is_ill_conditioned & (state.num_steps < limits.max_steps)
         return state._replace(
             now=now,
             trial_point=found.lower.params,
@@ -160,6 +160,7 @@ class DenseSearch:
             num_evaluations=state.num_evaluations + spent,
             status=_first_of(
                 (resumes, Status.STOPPED),
+                (found.is_ill_conditioned, Status.ILL_CONDITIONED),
                 (has_fallen, Status.MAX_STEPS),
                 (~found.is_complete & is_short, Status.MAX_EVALUATIONS),
                 (found.is_plateau & ~limits.is_absolute, Status.PLATEAU),

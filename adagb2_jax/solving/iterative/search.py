@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from adagb2_jax.contract import Goal
 from adagb2_jax.oracles.protocol import wrap_key
-from adagb2_jax.problem import Problem, Status, iteration
+from adagb2_jax.problem import Problem, Run, Status, iteration
 from adagb2_jax.solving import scaling
 from adagb2_jax.solving.iterative import certificate
 from adagb2_jax.solving.iterative.convergence import Progress
@@ -39,7 +39,7 @@ class State(NamedTuple):
         mean_value: for a random loss, the mean over the samples of the last verification.
     """
 
-    run: iteration.Run
+    run: Run
     progress: Progress
     greatest: Tree
     first_value: jax.Array
@@ -64,7 +64,7 @@ class IterativeSearch:
             progress=Progress.at(run),
             greatest=scaling.magnitudes(run.x),
             first_value=run.value,
-            target=self.limits.tol,
+            target=self._first_target(run),
             # The default optimizer gets its scales from a verification before its first step.
             stage_end=zero if self.problem.has_default_optimizer else stage,
             cheapest_step=zero,
@@ -116,6 +116,7 @@ class IterativeSearch:
         is_settled &= found.is_complete & ~limits.is_absolute
         is_minimum = may_stop & ~has_fallen
         progress = trees.select(is_stuck, state.progress.after_stall(), state.progress)
+        run = run.stop_if(found.is_ill_conditioned, Status.ILL_CONDITIONED)
         run = run.stop_if(is_minimum & is_settled & found.is_plateau, Status.PLATEAU)
         run = run.stop_if(is_minimum & (is_settled | limits.is_absolute), Status.CONVERGED)
         run = run.stop_if(is_stuck & progress.is_hopeless(problem) & ~has_fallen, Status.STALLED)
@@ -138,7 +139,7 @@ class IterativeSearch:
         state = state._replace(
             run=run,
             progress=trees.select(jumps, Progress.at(run), progress),
-            target=jnp.where(jumps, limits.tol, target),
+            target=jnp.where(jumps, self._first_target(run), target),
             stage_end=jnp.where(run.num_steps >= state.stage_end, stage_end, state.stage_end),
         )
         return state._replace(is_over=~self._can_step(state))
@@ -203,6 +204,11 @@ class IterativeSearch:
         budget = self.limits.max_evaluations
         reserve = 0 if self.problem.is_deterministic else certificate.NUM_SAMPLES
         return budget - jnp.minimum(reserve, budget // 4)
+
+    def _first_target(self, run: Run) -> jax.Array:
+        """In small units, any point would meet the default tolerance."""
+        is_relative = ~self.limits.is_absolute & self.problem.is_deterministic
+        return self.limits.tol * jnp.where(is_relative, jnp.minimum(run.criticality, 1), 1)
 
     def _can_step(self, state: State) -> jax.Array:
         run = state.run

@@ -47,6 +47,14 @@ class Candidate:
         return scaling.room(self.problem.box, self.x)
 
     @property
+    def movable(self) -> Tree:
+        return jax.tree.map(jnp.not_equal, *self.room)
+
+    @property
+    def fall(self) -> jax.Array:
+        return self.first_value - self.value
+
+    @property
     def probe_cost(self) -> int:
         return 1 if self.problem.is_deterministic else 2 * _PAIRED_SAMPLES
 

@@ -1,5 +1,6 @@
 """What the loss itself does near a candidate: how coarsely it is rounded, and whether it falls."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,12 +16,14 @@ from adagb2_jax.vectors import Tree, control, trees
 class Line(NamedTuple):
     """The first `count` of the points x + t `direction`, for t = 1, -1, 1/4, -1/4, 1/16, ...
 
-    A line that `measures_noise` is too short for the loss to fall along it.
+    Along a line that `is_short`, the loss is taken to bend one way only, so its noise can be seen.
+    Along one that `is_tiny` too, the loss is a parabola, and any fall is noise.
     """
 
     direction: Tree
     count: Any
-    measures_noise: Any = False
+    is_short: Any = False
+    is_tiny: Any = False
 
 
 class Evidence(NamedTuple):
@@ -54,9 +57,9 @@ class Ends(NamedTuple):
 
 
 def probe(
-    at: Candidate, lines: list[Line], rounding: jax.Array, least_slope: jax.Array, spare: jax.Array
+    at: Candidate, lines: list[Line], least_fall: Callable[[Tree], jax.Array], spare: jax.Array
 ) -> tuple[Evidence, list[Ends]]:
-    """A fall counts if it exceeds `rounding`, the noise, and `least_slope` times its step."""
+    """A fall counts if it exceeds the noise by `least_fall(step)`."""
     x, box, dtype = trees.widen(at.x), at.problem.box, trees.scalar_dtype(at.x)
 
     def along(found: Evidence, line: Line) -> tuple[Evidence, Ends]:
@@ -71,12 +74,14 @@ def probe(
             aim = trees.scale(t, line.direction)
             trial, error = at.probe(box.project(trees.cast_like(trees.add(x, aim), at.x)))
             step, rise = trees.add_scaled(trees.widen(trial.params), -1, x), trial.loss - at.value
-            by_gradients = slope_along(step, trees.add(at.grads, trial.gradient)) / 2
-            is_sound = jnp.isfinite(rise) & ~jnp.isnan(by_gradients)
-            least = rounding + 2 * found.noise + error + least_slope * trees.norm(step)
-            falls = is_sound & (rise < -least) & ~line.measures_noise
-            unexplained = jnp.where(is_sound & line.measures_noise, abs(rise - by_gradients), 0)
-            noise = jnp.maximum(found.noise, unexplained)
+            # Even across a kink, the rise lies between those that the two gradients predict.
+            slopes = slope_along(step, at.grads), slope_along(step, trial.gradient)
+            between = jnp.clip(rise, jnp.minimum(*slopes), jnp.maximum(*slopes))
+            unexplained = jnp.abs(rise - jnp.where(line.is_tiny, sum(slopes) / 2, between))
+            is_sound = jnp.isfinite(rise) & ~jnp.isnan(slopes[1])
+            noise = jnp.fmax(found.noise, jnp.where(is_sound & line.is_short, unexplained, 0))
+            least = least_fall(step) + 2 * noise + error
+            falls = is_sound & (rise < -least) & ~line.is_tiny
             found = Evidence(trial, falls, noise, found.evaluations + at.probe_cost)
             return number + 1, found, _noted(ends, at, trial, aim, number < 2, falls)
 

@@ -13,7 +13,7 @@ from adagb2_jax.steps.subproblem import Work
 from adagb2_jax.vectors import Tree, control, trees
 from adagb2_jax.vectors.scatter import scatter
 
-_PRODUCTS_FOR_STEP, _PRODUCTS_FOR_CURVATURE = 250, 32
+_PRODUCTS_FOR_CURVATURE = 32
 
 
 class Analysis(NamedTuple):
@@ -22,12 +22,14 @@ class Analysis(NamedTuple):
     Attributes:
         newton_step: within the box.
         decrease: what the model promises for that step.
+        diagonal_decrease: what its diagonal alone promises. A singular Hessian cannot inflate it.
         way_down: a feasible direction s of least curvature, as far as CG has found one.
         curvature: s'Hs.
     """
 
     newton_step: Tree
     decrease: jax.Array
+    diagonal_decrease: jax.Array
     way_down: Tree
     curvature: jax.Array
     evaluations: jax.Array
@@ -37,6 +39,8 @@ class _Task(NamedTuple):
     gradient: Tree
     limits: tuple[Tree, ...]
     max_products: jax.Array
+    tolerance: Any
+    restarts: bool = False
     follows_last: bool = False
 
 
@@ -45,7 +49,7 @@ def analyse(
     product: scaling.Product,
     stiffness: Tree,
     is_loose: Tree,
-    wants_step: jax.Array,
+    products_for_step: jax.Array,
     spare: jax.Array,
 ) -> Analysis:
     """Three runs of CG, in variables that make the Hessian's rows about 1.
@@ -56,12 +60,14 @@ def analyse(
     """
     pull = trees.zero_where(at.problem.box.is_pressed(at.x, at.grads), at.grads)
     unit = jax.tree.map(_unit, stiffness, pull, scaling.or_else(at.sizes, 1))
-    gradient = jax.tree.map(lambda u, g: jnp.where(u > 0, u * g, 0), unit, pull)
-    length = scaling.or_else(trees.largest(gradient), 1)
-    gradient = trees.scale(1 / length, gradient)
+    eps, size = trees.resolution(at.x), optax.tree.size(at.x)
+    length = scaling.or_else(trees.largest(_times(unit, pull)), 1)
+    # A pressed entry takes part too, since the step of the others may release it.
+    gradient = trees.scale(1 / length, _times(unit, at.grads))
+    gradient = jax.tree.map(lambda g: jnp.clip(g, -(eps**-2), eps**-2), gradient)
 
-    def limit(room: jax.Array, u: jax.Array, pull: jax.Array, g: jax.Array) -> jax.Array:
-        return jnp.where((u > 0) & (pull == g), room / u / length.astype(u.dtype), 0)
+    def limit(room: jax.Array, u: jax.Array) -> jax.Array:
+        return jnp.where(u > 0, room / u / length.astype(u.dtype), 0)
 
     def cone(room: jax.Array, u: jax.Array, is_loose: jax.Array) -> jax.Array:
         return jnp.where(is_loose & (room != 0) & (u > 0), jnp.sign(room) * jnp.inf, 0)
@@ -71,28 +77,28 @@ def analyse(
 
     def scaled_product(vector: Tree) -> tuple[Tree, Any]:
         image, cost = product(trees.multiply(unit, vector), jnp.int32(0))
-        return jax.tree.map(lambda u, b: jnp.where(u > 0, u * b, 0), unit, image), cost
+        return _times(unit, image), cost
 
     def run(last: tuple[jax.Array, Tree], task: _Task) -> tuple[Any, tuple[Tree, Tree]]:
         spent, last_step = last
 
         def wants_more(residual: jax.Array, work: Work) -> jax.Array:
             can_pay = (work.products < task.max_products) & (spent + work.evaluations < spare)
-            return (residual > trees.resolution(at.x) ** 0.5) & can_pay
+            return (residual > task.tolerance.astype(residual.dtype)) & can_pay
 
         is_done = jax.tree.map(lambda s: task.follows_last & (s != 0), last_step)
         gradient = trees.zero_where(is_done, task.gradient)
-        step, image, work = minimize_quadratic(scaled_product, gradient, task.limits, wants_more)
+        step, image, work = minimize_quadratic(
+            scaled_product, gradient, task.limits, wants_more, task.restarts
+        )
         return (spent + work.evaluations, step), (step, image)
 
-    limits = tuple(jax.tree.map(limit, side, unit, pull, at.grads) for side in at.room)
+    limits = tuple(jax.tree.map(limit, side, unit) for side in at.room)
     cones = tuple(jax.tree.map(cone, side, unit, is_loose) for side in at.room)
-    # One sample's Hessian may well be singular, so a random loss is judged by the diagonal alone.
-    wants_step &= at.problem.is_deterministic
-    most = 4 * optax.tree.size(at.x)
-    newton = _Task(gradient, limits, jnp.int32(wants_step) * min(most, _PRODUCTS_FOR_STEP))
+    # A valley's slope may be far below the rest of the gradient, so Newton's step is found finely.
+    newton = _Task(gradient, limits, products_for_step, eps**0.75, restarts=True)
     slope = jax.tree.map(tilt, scatter(unit, 0), *cones)
-    tilted = _Task(slope, cones, jnp.int32(min(most, _PRODUCTS_FOR_CURVATURE)))
+    tilted = _Task(slope, cones, jnp.int32(min(4 * size, _PRODUCTS_FOR_CURVATURE)), eps**0.5)
     tasks, nothing = [newton, tilted, tilted._replace(follows_last=True)], trees.working_zeros(unit)
     (spent, _), answers = control.scan_list(run, (jnp.int32(0), nothing), tasks, at.x)
     (step, image), *ways = answers
@@ -102,9 +108,11 @@ def analyse(
     residual = trees.add(gradient, image)
     whole_step = jax.tree.map(jnp.clip, trees.add_scaled(step, -1, residual), *limits)
     twice_fall = -trees.dot(step, gradient) - trees.dot(whole_step, residual)
+    plain_step = jax.tree.map(jnp.clip, trees.scale(-1, gradient), *limits)
     return Analysis(
         newton_step=trees.multiply(unit, trees.scale(length, whole_step)),
         decrease=twice_fall / 2 * length * length,
+        diagonal_decrease=-trees.dot(plain_step, gradient) / 2 * length * length,
         way_down=trees.multiply(unit, way),
         curvature=trees.dot(way, bent),
         evaluations=spent,
@@ -115,3 +123,8 @@ def _unit(stiffness: jax.Array, gradient: jax.Array, size: jax.Array) -> jax.Arr
     # Where no curvature shows, this unit leads to a step of the variable's own size.
     stiffness = jnp.maximum(stiffness, jnp.sqrt(jnp.abs(gradient)) / jnp.sqrt(size))
     return jnp.where((stiffness > 0) & (stiffness < jnp.inf), 1 / stiffness, 0)
+
+
+def _times(unit: Tree, vector: Tree) -> Tree:
+    """An entry without a unit may be infinite."""
+    return jax.tree.map(lambda u, v: jnp.where(u > 0, u * v, 0), unit, vector)

@@ -4,17 +4,25 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from adagb2_jax.contract import Trial
 from adagb2_jax.solving import scaling, termination
 from adagb2_jax.solving.termination import Limits
 from adagb2_jax.solving.verification import probes, quadratic
 from adagb2_jax.solving.verification.candidate import Candidate
+from adagb2_jax.solving.verification.flatness import Flatness
 from adagb2_jax.solving.verification.probes import Line
 from adagb2_jax.vectors import Tree, trees
 from adagb2_jax.vectors.scatter import scatter
 
-_NOISE_ULPS, _NOISE_PROBES, _FLAT_PROBES, _MOST_PROBES = 64, 6, 10, 48
+_NOISE_ULPS, _NOISE_PROBES, _MOST_PROBES = 64, 6, 48
+_PRODUCTS_FOR_STEP = 250
+# A loss may round its operands to bfloat16, whatever their dtype.
+_COARSEST_SPACING = 2**-7
+# These are singular values of a Jacobian with unit columns, in units of eps. Rounding alone gives a
+# redundant model less than the first. The end of a valley is known to a percent above the second.
+_REDUNDANT_SLOPE, _RESOLVED_VALLEY = 0.2, 64
 
 
 class Verdict(NamedTuple):
@@ -27,6 +35,7 @@ class Verdict(NamedTuple):
         is_plateau: whether the loss has ceased to determine some variable.
         has_fallen: whether the loss is clearly lower at `lower`.
         is_newton_step: whether that point is along Newton's step, which an optimizer may yet take.
+        is_ill_conditioned: whether it is in a valley whose end the floats cannot locate.
         is_complete: whether the budget sufficed for all of this.
     """
 
@@ -37,6 +46,7 @@ class Verdict(NamedTuple):
     has_fallen: jax.Array
     lower: Trial
     is_newton_step: jax.Array
+    is_ill_conditioned: jax.Array
     is_complete: jax.Array
     evaluations: jax.Array
 
@@ -45,7 +55,7 @@ class Verdict(NamedTuple):
         """That of a verification which has not taken place."""
         no, here = jnp.array(False), Trial(at.x, at.value, at.grads)
         balance = scaling.Balance.of_nothing(scale)
-        return cls(balance, at.value + jnp.inf, no, no, no, here, no, no, balance.evaluations)
+        return cls(balance, at.value + jnp.inf, no, no, no, here, no, no, no, balance.evaluations)
 
 
 def verify(
@@ -55,112 +65,104 @@ def verify(
 
     For a search that `is_stuck`, Newton's step is tried too, and the loss's noise is measured.
     """
-    x, tolerance = trees.widen(at.x), termination.default_tolerance(at.problem)
-    movable, sizes = jax.tree.map(jnp.not_equal, *at.room), scaling.or_else(at.sizes, 1)
     product, spent = at.hessian()
-    balance = scaling.equilibrate(product, scale, at.sizes, movable, budget - spent)
+    balance = _balance(at, product, scale, budget - spent)
     spent, stiffness = spent + balance.evaluations, balance.stiffness
-    rounding, fall = termination.rounding(at.value, at.x, stiffness), at.first_value - at.value
+    rounding = termination.rounding(at.value, at.x, stiffness)
+    flatness = Flatness.at(at, stiffness, rounding)
 
-    # This is how much the loss changes with a substantial change of each variable.
-    by_slope = scaling.magnitudes(trees.multiply(at.grads, sizes))
-    by_curvature = jax.tree.map(lambda k, size: (k * size) ** 2, stiffness, sizes)
-
-    def matters_less_than(level: jax.Array) -> Tree:
-        rows = by_slope, by_curvature, movable
-        return jax.tree.map(lambda a, b, m: m & (a + b <= level.astype(a.dtype)), *rows)
-
-    # A flat variable does not matter at all. A faint one may be at an inflection.
-    flat = matters_less_than(rounding)
-    faint = matters_less_than(jnp.maximum(rounding, tolerance**0.5 * fall))
-    # A variable on a bound is loose if its slope is too slight to hold it there.
-    slight = jax.tree.map(lambda a, b: a <= tolerance * b, by_slope, by_curvature)
-    loose = jax.tree.map(lambda s, down, up: s | ((down != 0) & (up != 0)), slight, *at.room)
-    budget = jnp.where(may_stop, budget, 0)
-    wants_step = is_stuck | ~limits.is_absolute
-    model = quadratic.analyse(at, product, stiffness, loose, wants_step, budget - spent)
+    # A problem that was slow to solve is as slow to verify, so it gets more products. One sample's
+    # Hessian may well be singular, so a random loss is judged by the diagonal alone.
+    products = jnp.maximum((limits.max_evaluations - budget) // 4, _PRODUCTS_FOR_STEP)
+    products = jnp.minimum(products, min(20 * optax.tree.size(at.x), 2**30))
+    wants_step = (is_stuck | ~limits.is_absolute) & at.problem.is_deterministic
+    products, budget = jnp.where(wants_step, products, 0), jnp.where(may_stop, budget, 0)
+    model = quadratic.analyse(at, product, stiffness, flatness.loose, products, budget - spent)
     spent += model.evaluations
 
-    # The way down is stretched to the variables' sizes or, from a start of 0, to halving the loss.
-    by_sizes = 1 / termination.relative_length(model.way_down, scaling.or_else(at.sizes, jnp.inf))
-    by_loss = jnp.sqrt(jnp.abs(at.value) / -model.curvature)
-    by_loss = jnp.where(by_loss > 0, by_loss, 1 / trees.largest(model.way_down))
-    stretch = jnp.where(model.curvature < 0, jnp.where(by_sizes < jnp.inf, by_sizes, by_loss), 0)
-    bend = -stretch * (stretch * model.curvature) / 2
-    # Where the model is nearly flat, Newton's step may promise far more than the loss has to give.
-    total = jnp.maximum(fall, jnp.abs(at.value))
-    share = jnp.where(is_stuck, jnp.fmin(total / model.decrease, 1), 0)
-    home, far = _ways_out(at, faint, flat, stiffness, rounding)
-    jitter = trees.scale(_NOISE_ULPS * trees.resolution(at.x), trees.multiply(x, scatter(x, 0)))
-    wants_noise = (is_stuck | (bend > rounding) | trees.some(faint)) & at.problem.is_deterministic
-    lines = [
-        Line(jitter, jnp.where(wants_noise, _NOISE_PROBES, 0), measures_noise=True),
-        Line(trees.scale(stretch, model.way_down), _probes(jnp.sqrt(bend / rounding))),
-        Line(home, jnp.where(trees.some(faint), _FLAT_PROBES, 0)),
-        Line(far, jnp.where(trees.largest(far) > 0, 2, 0)),
-        Line(trees.scale(share, model.newton_step), _probes(share * model.decrease / rounding)),
-    ]
-    # With a tolerance, a slope below it is no reason to go on.
-    slope = jnp.where(limits.is_absolute, limits.tol, 0)
-    found, ends = probes.probe(at, lines, rounding, slope, budget - spent)
-    spent, blur = spent + found.evaluations, rounding + found.noise
+    def drift(step: Tree) -> jax.Array:
+        """The error that rounding a step would bring to the residuals, if the loss had such."""
+        return trees.resolution(at.x) * trees.wide_norm(trees.multiply(step, stiffness))
 
-    # A step that is short beside a variable with a large offset may still be most of the way.
-    by_decrease = jnp.sqrt(model.decrease / (tolerance * total + blur))
-    lengths = scaling.prefer_given(at.problem.scale, at.greatest)
-    by_step = termination.relative_length(model.newton_step, lengths) / tolerance
+    def least_fall(step: Tree) -> jax.Array:
+        # Each redundant parameter leaves a slope of mere rounding. One below tol is no concern.
+        slope = _REDUNDANT_SLOPE * jnp.sqrt(2 * jnp.abs(at.value) * (optax.tree.size(at.x) - 1))
+        by_tolerance = jnp.where(limits.is_absolute, limits.tol, 0) * trees.norm(step)
+        return rounding + slope * drift(step) + by_tolerance
+
+    lines = [_downhill(at, model, rounding), *flatness.lines(at, stiffness, rounding)]
+    lines += [_newton(at, model, rounding, is_stuck)]
+    lines = [_jitter(at, is_stuck | (lines[0].count + lines[1].count > 0)), *lines]
+    found, ends = probes.probe(at, lines, least_fall, budget - spent)
+    spent, blur = spent + found.evaluations, rounding + 2 * found.noise
+
+    # If the diagonal explains the gain, the long part of the jump may be along a redundancy.
+    gain, jump = at.value - found.last.loss, optax.tree.sub(*trees.widen((found.last.params, at.x)))
+    is_too_flat = 2 * gain < (_RESOLVED_VALLEY * drift(jump)) ** 2
+    is_too_flat &= (gain > 2 * model.diagonal_decrease) & ~limits.is_absolute
+    is_newton_step = found.has_fallen & ~ends[-2].has_fallen
     return Verdict(
         balance=balance,
-        shortfall=jnp.maximum(by_step, jnp.where(model.decrease > 0, by_decrease, 0)),
-        is_below_rounding=~found.has_fallen & (model.decrease < blur),
-        is_plateau=_is_plateau(at, flat, movable, stiffness, ends[2:4]),
+        shortfall=_shortfall(at, model, blur),
+        is_below_rounding=~found.has_fallen & (model.diagonal_decrease < blur),
+        is_plateau=flatness.is_plateau(at, stiffness, *ends[2:4]),
         has_fallen=found.has_fallen,
         lower=found.last,
-        is_newton_step=found.has_fallen & ~ends[-2].has_fallen,
+        is_newton_step=is_newton_step,
+        is_ill_conditioned=is_newton_step & is_too_flat,
         is_complete=(balance.num_rounds > 0) & (spent + at.probe_cost <= budget),
         evaluations=spent,
     )
 
 
+def _balance(at: Candidate, product: scaling.Product, scale: Tree, spare: Any) -> scaling.Balance:
+    balance = scaling.equilibrate(product, scale, at.sizes, at.movable, spare)
+    # If no variable has a size yet, as at a start of 0, Newton's steps give the common factor.
+    lengths = scaling.newton_lengths(at.value, at.grads, balance.stiffness)
+    factor = scaling.typical(jax.tree.map(jnp.divide, lengths, balance.scale))
+    factor = jnp.where(trees.largest(at.sizes) > 0, 1, factor)
+    return balance._replace(scale=trees.scale(factor, balance.scale))
+
+
+def _shortfall(at: Candidate, model: quadratic.Analysis, blur: jax.Array) -> jax.Array:
+    """A step that is short beside a variable with a large offset may still be most of the way."""
+    tolerance, total = (
+        termination.default_tolerance(at.problem),
+        jnp.maximum(at.fall, abs(at.value)),
+    )
+    by_decrease = jnp.sqrt(model.decrease / (tolerance * total + blur))
+    lengths = scaling.prefer_given(at.problem.scale, at.greatest)
+    by_step = termination.relative_length(model.newton_step, lengths) / tolerance
+    return jnp.maximum(by_step, jnp.where(model.decrease > 0, by_decrease, 0))
+
+
+def _jitter(at: Candidate, is_wanted: jax.Array) -> Line:
+    """Steps of a few units in the last place, which show how coarsely the loss is rounded."""
+    x = trees.widen(at.x)
+    way = trees.scale(_NOISE_ULPS * trees.resolution(at.x), trees.multiply(x, scatter(x, 0)))
+    count = jnp.where(is_wanted & at.problem.is_deterministic, _NOISE_PROBES, 0)
+    return Line(way, count, is_short=True, is_tiny=True)
+
+
+def _downhill(at: Candidate, model: quadratic.Analysis, rounding: jax.Array) -> Line:
+    """The way down, stretched to the variables' sizes or, from 0, to halving the loss."""
+    by_sizes = 1 / termination.relative_length(model.way_down, scaling.or_else(at.sizes, jnp.inf))
+    by_loss = jnp.sqrt(jnp.abs(at.value) / -model.curvature)
+    by_loss = jnp.where(by_loss > 0, by_loss, 1 / trees.largest(model.way_down))
+    stretch = jnp.where(model.curvature < 0, jnp.where(by_sizes < jnp.inf, by_sizes, by_loss), 0)
+    promise = -stretch * (stretch * model.curvature) / 2
+    return Line(trees.scale(stretch, model.way_down), _probes(jnp.sqrt(promise / rounding)))
+
+
+def _newton(at: Candidate, model: quadratic.Analysis, rounding: jax.Array, is_wanted: Any) -> Line:
+    """Where the model is nearly flat, the step is cut to promise only what the loss can give."""
+    share = jnp.fmin(jnp.maximum(at.fall, jnp.abs(at.value)) / model.decrease, 1)
+    step = trees.scale(share, model.newton_step)
+    count = jnp.where(is_wanted, _probes(share * model.decrease / rounding), 0)
+    return Line(step, count, termination.relative_length(step, at.sizes) <= 2 * _COARSEST_SPACING)
+
+
 def _probes(ratio: jax.Array) -> jax.Array:
     """As many as it takes to shorten a line by `ratio`: two for each factor of 4."""
     count = jnp.minimum(2 * jnp.ceil(jnp.log2(ratio) / 2), _MOST_PROBES)
-    return jnp.where(ratio > 1, count, 0)
-
-
-def _ways_out(
-    at: Candidate, faint: Tree, flat: Tree, stiffness: Tree, rounding: jax.Array
-) -> tuple[Tree, Tree]:
-    """The faint variables are tried where they came from, and as far beyond.
-
-    The flat ones are also tried as far off as their curvature says that the loss should feel them.
-    That tells a variable which is merely tiny from one on a plateau.
-    """
-
-    def home(is_faint: jax.Array, x: jax.Array, start: jax.Array, size: jax.Array) -> jax.Array:
-        return jnp.where(is_faint, jnp.where(start == x, size, start - x), 0)
-
-    def far(is_flat: jax.Array, k: jax.Array) -> jax.Array:
-        distance = 100 * jnp.sqrt(rounding).astype(k.dtype) / k
-        return jnp.where(is_flat & (distance < jnp.inf), distance, 0)
-
-    x, start = trees.widen((at.x, at.problem.start))
-    sizes = scaling.or_else(at.sizes, 1)
-    return jax.tree.map(home, faint, x, start, sizes), jax.tree.map(far, flat, stiffness)
-
-
-def _is_plateau(at: Candidate, flat: Tree, movable: Tree, stiffness: Tree, ends: Any) -> jax.Array:
-    """A variable that the loss has never depended on makes no plateau, unless all are such."""
-    home, far = ends
-
-    def is_lost(is_flat: jax.Array, is_pushed_back: jax.Array, response: Any, k: Any) -> jax.Array:
-        keeps_curvature = (response > k**2 / 1000) & (response < jnp.inf)
-        return is_flat & ~is_pushed_back & ~keeps_curvature
-
-    lost = jax.tree.map(is_lost, flat, home.is_pushed_back, far.response, stiffness)
-    moved = jax.tree.map(jnp.not_equal, at.x, at.problem.start)
-    once_mattered = jax.tree.map(lambda f, m, s: f & (m | s), lost, moved, home.has_slope)
-    is_all_lost = trees.some(lost) & trees.every(jax.tree.map(jnp.equal, lost, movable))
-    # A sum of hinges that has come down to exactly 0 is flat there because it is done.
-    is_done = (at.value == 0) & trees.some(moved)
-    return ~is_done & (is_all_lost | (trees.some(once_mattered) & at.problem.is_deterministic))
+    return jnp.where(ratio > 1, count, 0).astype(jnp.int32)

@@ -63,8 +63,12 @@ def solve(
     precondition: Callable[[Tree], Tree],
     wants_more: Callable[[jax.Array, Work], jax.Array],
     ends_at_radius: bool = True,
+    restarts: Any = False,
 ) -> tuple[Tree, Tree, Work]:
     """Lowers the model from `start_fraction` s^Q while `wants_more(residual norm, work)`.
+
+    If it `restarts`, no direction is projected, and CG begins afresh at each limit that it meets.
+    That suits few changes of face, and a very stiff direction, which a projection would excite.
 
     Returns:
         The step s, B s, and the cost.
@@ -99,7 +103,11 @@ def solve(
             direction, jnp.where(at.deflating, -first, 0), problem.cauchy_step
         )
         direction = _project(_unblocked(direction, at.step, at.residual, limits), at, limits)
-        return _move(at, direction, *problem.product(direction), limits, radius)
+        at = _move(at, direction, *problem.product(direction), limits, radius)
+        if restarts is False:
+            return at
+        afresh = at._replace(stretch=0 * at.stretch, curvature=0 * at.curvature)
+        return trees.select(restarts & (at.stretch > 0), afresh, at)
 
     end = control.while_loop(
         lambda at: ~at.finished & wants_more(at.residual_norm, at.work), turn, start, residual
@@ -112,6 +120,7 @@ def minimize_quadratic(
     gradient: Tree,
     limits: Any,
     wants_more: Callable[[jax.Array, Work], jax.Array],
+    restarts: Any = False,
 ) -> tuple[Tree, Tree, Work]:
     """`solve` for a bare model g'u + u'Au / 2, from u = 0.
 
@@ -122,9 +131,8 @@ def minimize_quadratic(
     point = Point(zeros, gradient, Box.around(zeros, None, None), jnp.int32(0), {})
     model = Subproblem.around(point, zeros, zeros, None, lambda: zeros)
     model = dataclasses.replace(model, gradient=gradient, _operator=Operator(product))
-    return solve(
-        model, zero, limits, zero + trees.resolution(zero) ** -1.5, lambda v: v, wants_more
-    )
+    radius = zero + trees.resolution(zero) ** -1.5
+    return solve(model, zero, limits, radius, lambda v: v, wants_more, restarts=restarts)
 
 
 def _unblocked(vector: Tree, step: Tree, residual: Tree, limits: tuple[Tree, Tree]) -> Tree:

@@ -110,7 +110,8 @@ def newton_cg(
 
 def default_rule(preconditioner: Callable[..., Tree] | None = None) -> Rule:
     """That of `minimize`. `newton_cg` itself must keep its released iterates."""
-    rule = newton_cg(check_values=True, preconditioner=preconditioner)
+    # Delta shrinks with the gradient, by many decades in one solve, and is never to cut a step.
+    rule = newton_cg(radius_factor=1e30, check_values=True, preconditioner=preconditioner)
     assert isinstance(rule, _NewtonCg)
     return dataclasses.replace(rule, is_for_minimize=True)
 

@@ -1,0 +1,1 @@
+"""Generated problems with a known solution, beside SciPy."""
