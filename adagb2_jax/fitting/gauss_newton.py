@@ -63,7 +63,8 @@ class FitProblem(Problem):
         residuals = self._residuals
         is_forward = self.traits.curvature_mode == "forward" and not self.traits.is_forward_only
         if self.where is not None and is_forward and optax.tree.size(self.x0) <= MOST_VARIABLES:
-            # Forward mode can drop a NaN derivative, where reverse mode would multiply it by 0.
+            # Reverse mode multiplies a masked residual's NaN derivative by 0, which is NaN.
+            # Forward mode applies the mask last, and so drops it.
             residuals = in_forward_mode(residuals, largest_input=MOST_VARIABLES)
         return Function(lambda params, *_: self.weigh(residuals(params))[0], takes_key=False)
 
@@ -95,12 +96,19 @@ class FitProblem(Problem):
         return cast(Function, super().oracle).fun(params, *self.args)
 
     def _masks(self, outputs: Tree) -> list[jax.Array]:
+        def masks(where: Any, part: Tree) -> list[jax.Array]:
+            # A list of flags is one array if it stands for one, and otherwise a list of parts.
+            if part is None or any(jax.tree_util.all_leaves([node]) for node in (where, part)):
+                shapes = map(jnp.shape, jax.tree.leaves(part))
+                return [jnp.broadcast_to(jnp.asarray(where), shape) for shape in shapes]
+            structure: Any
+            children, structure = jax.tree.flatten(where, is_leaf=lambda node: node is not where)
+            pairs = zip(children, structure.flatten_up_to(part), strict=True)
+            return [mask for pair in pairs for mask in masks(*pair)]
+
         try:
-            masks = jax.tree.broadcast(True if self.where is None else self.where, outputs)
-            return jax.tree.leaves(
-                jax.tree.map(lambda m, r: jnp.broadcast_to(m, jnp.shape(r)), masks, outputs)
-            )
-        except ValueError as error:
+            return masks(True if self.where is None else self.where, outputs)
+        except (TypeError, ValueError) as error:
             raise ValueError(
                 f"where has the shapes {jax.tree.map(jnp.shape, self.where)}, which do not fit the "
                 f"residuals' {jax.tree.map(jnp.shape, outputs)}. Give a boolean for each residual."
@@ -156,8 +164,8 @@ class FitProblem(Problem):
         if x.size * r.size > LARGEST_JACOBIAN:
             gradient = jax.linear_transpose(push, x)(pull)[0] * scale
             return value, gradient, gram_by_products(push, bend, scale)
-        # Behind a branch, the pass that all columns share is stored. XLA would otherwise repeat
-        # its sines and cosines for each of them.
+        # This branch is always taken. It makes XLA store the pass that all columns share, whose
+        # sines and cosines it would otherwise repeat for each of them.
         columns = control.cond(
             control.in_any_lane(~jnp.isnan(x[0])),
             lambda: jax.vmap(push)(jnp.diag(scale)),

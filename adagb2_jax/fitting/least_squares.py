@@ -129,9 +129,6 @@ def least_squares(
 
 
 def _as_masks(where: Any) -> Tree:
-    def is_list_of_flags(node: Any) -> bool:
-        return isinstance(node, list) and all(isinstance(v, int) for v in jax.tree.leaves(node))
-
     def as_mask(leaf: Any) -> Any:
         mask = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
         if mask.dtype != bool:
@@ -141,4 +138,4 @@ def _as_masks(where: Any) -> Tree:
             )
         return mask
 
-    return jax.tree.map(as_mask, where, is_leaf=is_list_of_flags)
+    return jax.tree.map(as_mask, where)

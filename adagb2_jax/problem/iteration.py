@@ -48,7 +48,8 @@ class Run(NamedTuple):
 
 def start(problem: Problem, optimizer: Any, key: jax.Array) -> Run:
     """Step 0, and the first evaluation."""
-    x, draw = problem.start, problem.oracle.init(problem.x0)
+    x = problem.start
+    draw = problem.oracle.init(problem.packing.unpack(x))
     value, grads, draw = problem.sample(draw, x, jax.random.fold_in(key, 0))
     run = Run(
         x=x,

@@ -1,14 +1,15 @@
 """Lets a compiled solve call an `Objective`.
 
-The solve knows the objective only by a number, so one compiled program serves all of a size. It
-runs in a thread of its own, in float64, and the user's functions run in the caller's thread, with
-the caller's settings. So they may raise, be interrupted, use JAX, and solve again.
+The solve knows the objective only by a number, so one compiled program serves every objective with
+as many variables. It runs in a thread of its own, in float64. The user's functions run in the
+caller's thread, with its settings, so they may raise, be interrupted, use JAX, and solve again.
 """
 
 import concurrent.futures
 import functools
 import itertools
 import queue
+import threading
 import weakref
 from collections.abc import Callable
 from typing import Any
@@ -34,17 +35,23 @@ class CallersThread:
 
     def serve(self, solve: Callable[[], Any]) -> Any:
         """`solve()`, answering its requests meanwhile."""
-        pool = concurrent.futures.ThreadPoolExecutor(1)
+        future: concurrent.futures.Future[Any] = concurrent.futures.Future()
+
+        def work() -> None:
+            try:
+                future.set_result(solve())
+            except BaseException as error:
+                future.set_exception(error)
+            self._requests.put(None)
+
         try:
-            future = pool.submit(solve)
-            future.add_done_callback(lambda _: self._requests.put(None))
+            threading.Thread(target=work).start()
             for request in iter(self._requests.get, None):
                 self._answers.put(request())
             return future.result()
         finally:
             self._is_gone = True
             self._answers.put(None)
-            pool.shutdown(wait=False)
 
     def ask(self, request: Callable[[], Any], if_gone: Any) -> Any:
         """From the solve's thread: `request()` as the caller's thread computes it."""

@@ -46,7 +46,7 @@ def run(ensemble: Ensemble, num_steps: int, file: Checkpoint | None, show_bar: b
             # A process that has failed alone cannot save, since it needs the seeds of the others.
             if file is not None and (is_alone or stops or done.step == num_steps):
                 file.save(done)
-    if stops:
+    if any(placement.greatest(stops or interrupt.is_set())):
         raise KeyboardInterrupt
     return done
 

@@ -15,10 +15,12 @@ _FALLBACKS = {
     "forward mode": "Reverse mode cannot pass through the loss, so forward mode gave its gradient.",
 }
 _NAN_IN_ARGS = (
-    "The loss is not finite at the start, and {name} holds a NaN. If that marks a gap in the data, "
-    "leave it out: give least_squares where=~jnp.isnan(...), or drop those points from the data."
+    "The loss or its gradient is not finite at the start, and {name} holds a NaN. If that marks a "
+    "gap in the data, give least_squares where=~jnp.isnan(...), or drop those points. If where= "
+    "already marks it, put any finite number in its place; if that does not help, move the start."
 )
-# By the id of a status array. In a result itself, a message would change the pytree's structure.
+# Messages for particular results, by the id of their status. Storing one in the result itself would
+# change its pytree structure.
 _OWN_MESSAGES: dict[int, list[str]] = {}
 
 

@@ -90,7 +90,9 @@ def from_host(
         while True:
             began, was_stepping = time.monotonic(), phase == STEP
             if was_stepping:
-                stretch = np.int32(1 if monitor.callback else min(max(evaluations, 1), 2**30))
+                stretch = np.int32(
+                    min(max(evaluations, 1), 2**30) if monitor.callback is None else 1
+                )
                 state, phase, result = _steps(*fixed, state, stretch, options=often)
             else:
                 state, phase, result = _verify(*fixed, state, options=seldom)
@@ -98,7 +100,8 @@ def from_host(
             if says_stop(result) or phase == END:
                 return result
             if was_stepping and phase == STEP:
-                evaluations = stretch * min(_SECONDS_A_STRETCH / (time.monotonic() - began), 16) + 1
+                seconds = max(time.monotonic() - began, _SECONDS_A_STRETCH / 16)
+                evaluations = stretch * (_SECONDS_A_STRETCH / seconds) + 1
 
 
 @functools.partial(compiled, static_argnums=2)

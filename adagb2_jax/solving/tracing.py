@@ -17,7 +17,7 @@ from adagb2_jax.vectors import is_concrete
 
 AnyProblem = TypeVar("AnyProblem", bound=Problem)
 
-# Primitives whose work is unknown. Only these, and a custom_vjp, can lack a derivative.
+# The work of these is unknown. Derivatives are tried only if the loss has one, or a custom_vjp.
 _OPAQUE = "while", "pure_callback", "io_callback", "ffi_call", "pallas_call"
 _SERIALS = itertools.count()
 

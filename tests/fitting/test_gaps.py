@@ -61,6 +61,13 @@ def test_where_may_be_a_list_or_cover_whole_parts_of_a_tree():
     np.testing.assert_allclose([fit.x, fit.standard_errors], [2, 1], rtol=1e-5)
 
 
+def test_a_list_of_flags_follows_a_list_of_residuals():
+    def parts(x):
+        return [x - jnp.array([1.0, 2]), x - jnp.array([10.0, 20])]
+
+    assert ab.least_squares(parts, 0.0, where=[True, False]).x == pytest.approx(1.5)
+
+
 def test_gaps_among_many_parameters():
     y = np.where(np.arange(70) % 2, np.nan, np.arange(70.0))
     where = ~np.isnan(y), True

@@ -66,6 +66,8 @@ if __name__ == "__main__":
     run(num_steps=3 + index, checkpoint=folder / f"own{index}.npz")
     with lock.locked(taken := folder / f"taken{index}.npz"), pytest.warns(match="saves nothing"):
         run(num_steps=3, checkpoint=taken)
+    with pytest.raises(RuntimeError, match="do not see the same file"):
+        run(seeds, num_steps=4, checkpoint=folder / f"own{index}.npz")
     with pytest.MonkeyPatch.context() as patch:
         interrupt_one_process(patch, index)
         with pytest.raises(KeyboardInterrupt):

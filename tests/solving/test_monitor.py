@@ -3,6 +3,7 @@
 import functools
 import signal
 import threading
+import time
 
 import chex
 import jax
@@ -35,6 +36,22 @@ def test_a_callback_sees_each_step_and_changes_none(solve):
     assert np.all(np.diff([r.value for r in history]) <= 0)
     assert history[0].status == ab.Status.STOPPED
     chex.assert_trees_all_close(tuple(result), tuple(solve()), atol=1e-5)
+
+
+def test_a_callback_that_is_falsy_sees_each_step_on_a_clock_that_stands_still(monkeypatch):
+    class Recorder(list):
+        __call__ = list.append
+
+    monkeypatch.setattr(time, "monotonic", lambda: 0.0)
+    result = SOLVES["dense"](callback=(history := Recorder()))
+    assert len(history) == result.num_steps
+
+
+def test_a_callback_sees_the_point_below_a_saddle():
+    result = ab.minimize(jnp.cos, 0.0, callback=lambda _: True)
+    assert result.num_steps == 1
+    assert result.value == pytest.approx(np.cos(result.x))
+    assert result.value < 1
 
 
 @every_solve

@@ -39,12 +39,13 @@ class Checkpoint:
         ensemble, path = self._ensemble, self._path
         with self._failing_together():
             saved = archive.read(path)
-        if saved is None or saved.step < num_steps:
-            with self._failing_together(is_writing=True):
-                if self._is_writer:
-                    self._claim()
-            with self._failing_together():
-                saved = archive.read(path)  # Another run may have saved before we had the lock.
+        is_unfinished = saved is None or saved.step < num_steps
+        with self._failing_together(is_writing=True):
+            if is_unfinished and self._is_writer:
+                self._claim()
+        with self._failing_together():
+            # Another run may have saved before we had the lock.
+            saved = archive.read(path) if is_unfinished else saved
         step = self._saved_step = -1 if saved is None else saved.step
         if sum(ensemble.placement.greatest(step, -step)) != 0:
             raise RuntimeError(

@@ -58,7 +58,8 @@ class Progress(NamedTuple):
     """The lowest loss so far, and the lowest decrease that Newton's step has promised since.
 
     Attributes:
-        idle_steps: those since either has fallen. A whole Newton step of a singular B is idle too.
+        idle_steps: those since either has fallen, rejected ones too. If B is singular, a whole
+            Newton step that lowers only the loss is idle as well.
     """
 
     loss: jax.Array

@@ -106,6 +106,7 @@ class DenseSearch:
 
         # The scales are fixed for one run of ADAGB2. Once they are far off, another run begins.
         is_outgrown = jnp.any(jnp.abs(at.params) > _extent(x) ** 0.25)
+        is_outgrown |= is_kept & (slope > 0) & (slope * _extent(x) < unit)
         num_steps = last.num_steps + (is_kept & ~restarts).astype(jnp.int32)
         num_evaluations = last.num_evaluations + 1 + x.size
         status = _first_of(
@@ -144,19 +145,22 @@ class DenseSearch:
         is_stuck &= limits.is_absolute | ~(found.is_below_rounding | (found.shortfall <= 1))
 
         has_fallen, spent = found.has_fallen, found.evaluations
+        lowest = Trial(x, at.value, grads)
         if problem.is_curvature_exact:
             has_kink = is_stuck & ~has_fallen & ~found.is_below_rounding
             lowest, cost = nonsmooth.descend(at, jnp.where(has_kink, spare - spent, 0))
-            scaled = Trial(lowest.params / now.scale, lowest.loss, lowest.gradient * now.scale)
-            criticality = problem.box.criticality(lowest.params, lowest.gradient)
-            now, spent = now._replace(at=scaled, criticality=criticality), spent + cost
+            spent += cost
+        jumps = has_fallen & (state.num_steps < limits.max_steps)
+        x, loss, grads = trees.select(jumps, found.lower, lowest)
+        scaled = Trial(x / now.scale, loss, grads * now.scale)
+        now = now._replace(at=scaled, criticality=problem.box.criticality(x, grads))
 
-        resumes = has_fallen & ~found.is_ill_conditioned & (state.num_steps < limits.max_steps)
+        resumes = jumps & ~found.is_ill_conditioned
         return state._replace(
             now=now,
-            trial_point=found.lower.params,
+            trial_point=x,
             restarts=resumes,
-            num_steps=state.num_steps + resumes.astype(jnp.int32),
+            num_steps=state.num_steps + jumps.astype(jnp.int32),
             num_evaluations=state.num_evaluations + spent,
             status=_first_of(
                 (resumes, Status.STOPPED),

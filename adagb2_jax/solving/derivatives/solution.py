@@ -96,7 +96,8 @@ def _rule(loss: Loss, mode: str, primals: tuple[Any, ...], tangents: tuple[Any, 
     d_x = trees.cast_like(active.solve(hessian(theta, inside)[2], x, pull), x)
     d_x = d_x if d_held is None else trees.add(d_x, d_held)
 
-    # Beside a degenerate bound, what it would release has no derivative by what would release it.
+    # At a degenerate bound the two sides have different derivatives. That concerns only the entries
+    # that would move if the bound let go, and only the inputs that change the push against it.
     where = jax.tree.map(lambda v: v != 0, active.release)
     by_theta, by_x = _sensitive(loss, mode, fixed, places, inside, active.release)
     pairs = [(d_theta[i], mask) for i, mask in zip(places, by_theta, strict=True)]

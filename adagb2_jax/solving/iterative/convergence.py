@@ -12,8 +12,8 @@ from adagb2_jax.vectors import trees
 
 # After this many steps that leave x as it is, the search is over.
 _STILL_STEPS = 25
-# A search is stuck after this many steps without a gain. Newton's steps gain or fail at once,
-# while a method with momentum swings for a long time.
+# A search is stuck after this many steps without a gain. Newton's steps gain or fail at once, so
+# the default's patience is short, and doubles with each stall. Momentum swings for a long time.
 _DEFAULT_PATIENCE, _USERS_PATIENCE = 4, 100
 _MOST_STALLS = 3
 

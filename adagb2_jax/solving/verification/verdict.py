@@ -20,9 +20,10 @@ _NOISE_ULPS, _NOISE_PROBES, _MOST_PROBES = 64, 6, 48
 _PRODUCTS_FOR_STEP = 250
 # A loss may round its operands to bfloat16, whatever their dtype.
 _COARSEST_SPACING = 2**-7
-# These are singular values of a Jacobian with unit columns, in units of eps. Rounding alone gives a
-# redundant model less than the first. The end of a valley is known to a percent above the second.
-_REDUNDANT_SLOPE, _RESOLVED_VALLEY = 0.2, 64
+# In a Jacobian with unit columns, a singular value below this many eps is a redundancy's rounding.
+_REDUNDANT_SLOPE = 0.2
+# Above this many, the lowest point of its valley is found to a percent.
+_RESOLVED_VALLEY = 64
 
 
 class Verdict(NamedTuple):

@@ -55,7 +55,11 @@ def solve(solver: str, problem: problems.Generated) -> tuple[Any, bool]:
         ).x, False
     # It refuses a box that rounding has closed, and a Jacobian counts one for each variable.
     bounds, setting = (lower, np.maximum(upper, np.nextafter(lower, np.inf))), solver.split()[1]
-    fit = peers.scipy_least_squares(residuals, jacobian, x0, bounds, (), setting, BUDGET // len(x0))
+    most = BUDGET // len(x0)
+    try:
+        fit = peers.scipy_least_squares(residuals, jacobian, x0, bounds, (), setting, most)
+    except np.linalg.LinAlgError:  # Its singular value decomposition can fail to converge.
+        return x0, False
     return fit.x, bool(fit.success)
 
 
