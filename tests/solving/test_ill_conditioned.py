@@ -98,7 +98,7 @@ def test_one_very_stiff_direction(x64):
 )
 def test_generated_problems_have_no_false_success(solver, size, dtype):
     fit, outcomes = fit_by(solver, problems.residuals), []
-    for seed in range(200, 250):
+    for seed in [*range(200, 250), 1097]:
         problem = problems.generate(seed, size, dtype)
         box = {"lower": problem.lower, "upper": problem.upper}
         with jax.enable_x64(dtype == "float64"):

@@ -14,6 +14,8 @@ from adagb2_jax.vectors import Tree, control, trees
 from adagb2_jax.vectors.scatter import scatter
 
 _PRODUCTS_FOR_CURVATURE = 32
+# In eps. It keeps Newton's step from running far along a redundancy, which would spoil the rest.
+_DAMPING = 4
 
 
 class Analysis(NamedTuple):
@@ -77,7 +79,7 @@ def analyse(
 
     def scaled_product(vector: Tree) -> tuple[Tree, Any]:
         image, cost = product(trees.multiply(unit, vector), jnp.int32(0))
-        return _times(unit, image), cost
+        return trees.add_scaled(_times(unit, image), (_DAMPING * eps) ** 2, vector), cost
 
     def run(last: tuple[jax.Array, Tree], task: _Task) -> tuple[Any, tuple[Tree, Tree]]:
         spent, last_step = last
