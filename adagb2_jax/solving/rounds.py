@@ -81,9 +81,10 @@ def from_host(
     is_tiny = problem.is_deterministic and work <= _TINY_WORK
     if not is_tiny:  # Each stretch would copy NumPy's arrays to the device again.
         problem = jax.tree.map(lambda v: jax.device_put(v) if type(v) is np.ndarray else v, problem)
-    # A tiny problem's code is not worth optimizing, unless its steps factorize a matrix.
+    # A tiny problem's code is not worth optimizing, unless its steps work on a matrix.
     seldom = compilation.options(problem, 0 if is_tiny else None)
-    often = compilation.options(problem, 1) if is_tiny and kind.factorizes else seldom
+    has_matrix = kind.factorizes or problem.is_quasi_newton
+    often = compilation.options(problem, 1) if is_tiny and has_matrix else seldom
     fixed, evaluations = (problem, limits, kind), _WORK_A_STRETCH / work
     state, phase = _start(*fixed, key_data, options=seldom), STEP
     with monitor.watching(problem) as says_stop:

@@ -88,7 +88,7 @@ def test_one_very_stiff_direction(x64):
 
     result = ab.minimize(loss, x0, lower=lower, upper=upper)
     assert result.success
-    assert result.num_evaluations < 3000
+    assert result.num_evaluations < 6000
     np.testing.assert_allclose(result.x, at(scipy.optimize.brentq(balance, -1, 1)), atol=1e-6)
 
 

@@ -227,6 +227,9 @@ class _NewtonCg(Packable):
         forcing = jnp.clip(
             jnp.sqrt(gradient_norm / state.first_gradient_norm), finest, _LOOSEST_FORCING
         )
+        if self.is_for_minimize:
+            # Near the end the gradient is partly rounding, which CG would chase along a redundancy.
+            forcing = jnp.maximum(forcing, finest ** (2 / 3))
         target = (finest if problem.products_are_free else forcing) * gradient_norm
         goal = problem.point.goal
 
