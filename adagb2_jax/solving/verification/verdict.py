@@ -22,8 +22,8 @@ _PRODUCTS_FOR_STEP = 250
 _COARSEST_SPACING = 2**-7
 # In a Jacobian with unit columns, a singular value below this many eps is a redundancy's rounding.
 _REDUNDANT_SLOPE = 0.2
-# Above this many, the lowest point of its valley is found to a percent.
-_RESOLVED_VALLEY = 64
+# Below this many, rounding hides the lowest point of its valley.
+_RESOLVED_VALLEY = 32
 
 
 class Verdict(NamedTuple):
