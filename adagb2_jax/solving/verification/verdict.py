@@ -89,7 +89,9 @@ def verify(
         # Each redundant parameter leaves a slope of mere rounding. One below tol is no concern.
         slope = _REDUNDANT_SLOPE * jnp.sqrt(2 * jnp.abs(at.value) * (optax.tree.size(at.x) - 1))
         by_tolerance = jnp.where(limits.is_absolute, limits.tol, 0) * trees.norm(step)
-        return rounding + slope * drift(step) + by_tolerance
+        # At a kink the loss falls a little, but by far less than its gradient promises.
+        least = jnp.maximum(rounding, model.diagonal_decrease / 1000)
+        return least + slope * drift(step) + by_tolerance
 
     lines = [_downhill(at, model, rounding), *flatness.lines(at, stiffness, rounding)]
     lines += [_newton(at, model, rounding, is_stuck)]
