@@ -85,6 +85,11 @@ CORRECTED = {
         clipped, functools.partial(ab.adagb2, curvature=ab.curvature.hessian())
     ),
     "frozen": functools.partial(ab.adagb2, step=ab.steps.safeguard(FREEZING)),
+    "preconditioned": functools.partial(
+        ab.adagb2,
+        curvature=ab.curvature.hessian(),
+        step=ab.steps.newton_cg(check_values=True, preconditioner=lambda _, v: v),
+    ),
 }
 
 

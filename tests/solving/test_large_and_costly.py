@@ -10,6 +10,7 @@ import pytest
 import scipy.optimize
 
 import adagb2_jax as ab
+from experiments.benchmarks import obstacles
 from tests import support
 
 SIZE = 120
@@ -55,7 +56,41 @@ def test_a_preconditioner_changes_the_speed_alone(x64, hanging):
     assert evaluations(inverse) < 0.6 * plain
     signs = np.diag(np.resize([1.0, -1.0], SIZE))
     for bad in -inverse, np.nan * inverse, 0 * inverse, signs, np.diag(np.arange(SIZE) < 9) * 1.0:
-        evaluations(bad)
+        assert evaluations(bad) < 2 * plain
+
+
+def is_lowest_membrane(u, lower, load, tol):
+    """The conditions of optimality, by the five-point stencil."""
+    p = np.pad(u, 1)
+    force = 4 * u - p[2:, 1:-1] - p[:-2, 1:-1] - p[1:-1, 2:] - p[1:-1, :-2] - load
+    return (u >= lower).all() and np.linalg.norm(np.minimum(force, u - lower)) <= tol
+
+
+@pytest.mark.parametrize("name", obstacles.OBSTACLES)
+def test_a_poisson_solve_speeds_up_any_obstacle_from_a_cold_start(x64, name):
+    lower, load = obstacles.fields(name, 127)
+    options = {"lower": lower, "args": (load,), "tol": 1e-7, "preconditioner": obstacles.poisson}
+    result = ab.minimize(obstacles.energy, np.maximum(lower, 0), **options)
+    assert is_lowest_membrane(np.asarray(result.x), lower, load, 1e-7)
+    assert result.num_evaluations < 250
+
+
+def test_the_rule_with_a_poisson_solve_takes_few_products(x64):
+    lower, load = obstacles.fields("two hills, pressed", 63)
+    loss = functools.partial(obstacles.energy, load=load)
+
+    def products(**options):
+        rule = ab.steps.newton_cg(check_values=True, **options)
+        tx = ab.adagb2(lower=lower, curvature=ab.curvature.hessian(), step=rule)
+        update, u = jax.jit(functools.partial(tx.update, value_fn=loss)), np.maximum(lower, 0)
+        state = tx.init(u)
+        while not is_lowest_membrane(u, lower, load, 1e-7):
+            updates, state = update(jax.grad(loss)(u), state, u)
+            u = u + np.asarray(updates)
+            assert state.count < 50
+        return state.num_products
+
+    assert products(preconditioner=obstacles.poisson) < products() // 2
 
 
 def test_the_rule_preconditions_the_users_tree_on_the_free_entries(x64):

@@ -12,7 +12,8 @@ from adagb2_jax.box import Box
 from adagb2_jax.curvature._autodiff import as_operator
 from adagb2_jax.solving import scaling
 from adagb2_jax.solving.termination import relative_length
-from adagb2_jax.steps.newton_cg.projected_cg import minimize_quadratic
+from adagb2_jax.steps.newton_cg import active_set_cg
+from adagb2_jax.steps.subproblem import Work
 from adagb2_jax.vectors import Tree, trees
 from adagb2_jax.vectors.scatter import scatter
 
@@ -122,12 +123,11 @@ def _solve(product: Linear, vector: Tree) -> Tree:
     """A^-1 `vector` by CG, or NaN if that does not converge."""
     eps, length = trees.resolution(vector), scaling.or_else(trees.wide_norm(vector), 1)
     most = min(_PRODUCTS_A_VARIABLE * optax.tree.size(vector), _MOST_PRODUCTS)
-    gradient = trees.scale(-1 / length, vector)
-    step, image, _ = minimize_quadratic(
-        lambda v: (product(v), 0),
-        gradient,
-        tuple(optax.tree.full_like(vector, end) for end in (-jnp.inf, jnp.inf)),
-        lambda residual, work: (residual > eps**0.75) & (work.products < most),
+    found, _ = active_set_cg.solve(
+        lambda v: (product(v), Work(products=1)),
+        trees.scale(-1 / length, vector),
+        (optax.tree.full_like(vector, -jnp.inf), optax.tree.full_like(vector, jnp.inf)),
+        lambda at, work: (at.residual_norm > eps**0.75) & (work.products < most),
     )
-    is_solved = trees.norm(trees.add(image, gradient)) <= eps**0.5
-    return trees.scale(jnp.where(is_solved, length, jnp.nan), step)
+    is_solved = trees.norm(found.residual) <= eps**0.5
+    return trees.scale(jnp.where(is_solved, length, jnp.nan), found.step)

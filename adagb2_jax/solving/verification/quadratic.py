@@ -8,7 +8,7 @@ import optax
 
 from adagb2_jax.solving import scaling
 from adagb2_jax.solving.verification.candidate import Candidate
-from adagb2_jax.steps.newton_cg.projected_cg import minimize_quadratic
+from adagb2_jax.steps.newton_cg import active_set_cg
 from adagb2_jax.steps.subproblem import Work
 from adagb2_jax.vectors import Tree, control, trees
 from adagb2_jax.vectors.scatter import scatter
@@ -39,10 +39,10 @@ class Analysis(NamedTuple):
 
 class _Task(NamedTuple):
     gradient: Tree
-    limits: tuple[Tree, ...]
+    limits: Any
     max_products: jax.Array
     tolerance: Any
-    restarts: bool = False
+    crosses_limits: bool = False
     follows_last: bool = False
 
 
@@ -77,28 +77,29 @@ def analyse(
     def tilt(z: jax.Array, down: jax.Array, up: jax.Array) -> jax.Array:
         return jnp.where(down == 0, -jnp.abs(z), jnp.where(up == 0, jnp.abs(z), z))
 
-    def scaled_product(vector: Tree) -> tuple[Tree, Any]:
+    def scaled_product(vector: Tree) -> tuple[Tree, Work]:
         image, cost = product(trees.multiply(unit, vector), jnp.int32(0))
-        return trees.add_scaled(_times(unit, image), (_DAMPING * eps) ** 2, vector), cost
+        return trees.add_scaled(_times(unit, image), (_DAMPING * eps) ** 2, vector), Work(1, cost)
 
     def run(last: tuple[jax.Array, Tree], task: _Task) -> tuple[Any, tuple[Tree, Tree]]:
         spent, last_step = last
 
-        def wants_more(residual: jax.Array, work: Work) -> jax.Array:
+        def wants_more(found: active_set_cg.Solution, work: Work) -> jax.Array:
             can_pay = (work.products < task.max_products) & (spent + work.evaluations < spare)
-            return (residual > task.tolerance.astype(residual.dtype)) & can_pay
+            return (found.residual_norm > task.tolerance.astype(length.dtype)) & can_pay
 
         is_done = jax.tree.map(lambda s: task.follows_last & (s != 0), last_step)
         gradient = trees.zero_where(is_done, task.gradient)
-        step, image, work = minimize_quadratic(
-            scaled_product, gradient, task.limits, wants_more, task.restarts
+        found, work = active_set_cg.solve(
+            scaled_product, gradient, task.limits, wants_more, crosses_limits=task.crosses_limits
         )
-        return (spent + work.evaluations, step), (step, image)
+        image = trees.add_scaled(found.residual, -1, gradient)
+        return (spent + work.evaluations, found.step), (found.step, image)
 
     limits = tuple(jax.tree.map(limit, side, unit) for side in at.room)
     cones = tuple(jax.tree.map(cone, side, unit, is_loose) for side in at.room)
     # A valley's slope may be far below the rest of the gradient, so Newton's step is found finely.
-    newton = _Task(gradient, limits, products_for_step, eps**0.75, restarts=True)
+    newton = _Task(gradient, limits, products_for_step, eps**0.75, crosses_limits=True)
     slope = jax.tree.map(tilt, scatter(unit, 0), *cones)
     tilted = _Task(slope, cones, jnp.int32(min(4 * size, _PRODUCTS_FOR_CURVATURE)), eps**0.5)
     tasks, nothing = [newton, tilted, tilted._replace(follows_last=True)], trees.working_zeros(unit)

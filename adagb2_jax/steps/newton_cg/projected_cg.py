@@ -6,11 +6,9 @@ stretched to the expected length and projected, so that one product can move any
 onto their limits, and the next direction stays conjugate to the projected one. Restarting at each
 change of face instead takes several times the products when many bounds are barely active.
 
-CG ends where it reaches the inner radius, to which negative curvature always leads it; or else the
-radius is one more limit, along which it goes on.
+CG ends where it reaches the inner radius, to which negative curvature always leads it.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -18,9 +16,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from adagb2_jax.box import Box
-from adagb2_jax.curvature.protocol import Operator
-from adagb2_jax.point import Point
 from adagb2_jax.steps.subproblem import Subproblem, Work
 from adagb2_jax.vectors import Tree, control, trees
 
@@ -60,15 +55,10 @@ def solve(
     start_fraction: jax.Array,
     limits: tuple[Tree, Tree],
     radius: jax.Array,
-    precondition: Callable[[Tree], Tree],
+    precondition: Callable[[Tree], tuple[Tree, Any]],
     wants_more: Callable[[jax.Array, Work], jax.Array],
-    ends_at_radius: bool = True,
-    restarts: Any = False,
 ) -> tuple[Tree, Tree, Work]:
     """Lowers the model from `start_fraction` s^Q while `wants_more(residual norm, work)`.
-
-    If it `restarts`, no direction is projected, and CG begins afresh at each limit that it meets.
-    That suits few changes of face, and a very stiff direction, which a projection would excite.
 
     Returns:
         The step s, B s, and the cost.
@@ -76,7 +66,6 @@ def solve(
     limits = jax.tree.map(
         lambda end: jnp.clip(end, -radius.astype(end.dtype), radius.astype(end.dtype)), limits
     )
-    radius = radius if ends_at_radius else jnp.full_like(radius, jnp.inf)
     step = trees.scale(start_fraction, problem.cauchy_step)
     residual = trees.add_scaled(problem.gradient, start_fraction, problem.cauchy_product)
     start = _Iterate(
@@ -95,7 +84,8 @@ def solve(
 
     def turn(at: _Iterate) -> _Iterate:
         descent = trees.scale(-1, _unblocked(at.residual, at.step, at.residual, limits))
-        descent = _unblocked(precondition(descent), at.step, at.residual, limits)
+        image, is_trusted = precondition(descent)
+        descent = _unblocked(trees.select(is_trusted, image, descent), at.step, at.residual, limits)
         last = jnp.where(at.curvature > 0, trees.dot(descent, at.image) / at.curvature, 0)
         first = trees.dot(descent, problem.cauchy_product) / cauchy_curvature
         direction = trees.add_scaled(descent, -last, at.direction)
@@ -103,36 +93,12 @@ def solve(
             direction, jnp.where(at.deflating, -first, 0), problem.cauchy_step
         )
         direction = _project(_unblocked(direction, at.step, at.residual, limits), at, limits)
-        at = _move(at, direction, *problem.product(direction), limits, radius)
-        if restarts is False:
-            return at
-        afresh = at._replace(stretch=0 * at.stretch, curvature=0 * at.curvature)
-        return trees.select(restarts & (at.stretch > 0), afresh, at)
+        return _move(at, direction, *problem.product(direction), limits, radius)
 
     end = control.while_loop(
         lambda at: ~at.finished & wants_more(at.residual_norm, at.work), turn, start, residual
     )
     return end.step, trees.add_scaled(end.residual, -1, problem.gradient), end.work
-
-
-def minimize_quadratic(
-    product: Callable[[Tree], tuple[Tree, Any]],
-    gradient: Tree,
-    limits: Any,
-    wants_more: Callable[[jax.Array, Work], jax.Array],
-    restarts: Any = False,
-) -> tuple[Tree, Tree, Work]:
-    """`solve` for a bare model g'u + u'Au / 2, from u = 0.
-
-    A's rows and g should be about 1. Then u grows past 1 / eps only where A is flat or curves
-    down, and CG ends there.
-    """
-    zeros, zero = trees.working_zeros(gradient), jnp.zeros((), trees.scalar_dtype(gradient))
-    point = Point(zeros, gradient, Box.around(zeros, None, None), jnp.int32(0), {})
-    model = Subproblem.around(point, zeros, zeros, None, lambda: zeros)
-    model = dataclasses.replace(model, gradient=gradient, _operator=Operator(product))
-    radius = zero + trees.resolution(zero) ** -1.5
-    return solve(model, zero, limits, radius, lambda v: v, wants_more, restarts=restarts)
 
 
 def _unblocked(vector: Tree, step: Tree, residual: Tree, limits: tuple[Tree, Tree]) -> Tree:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from adagb2_jax.contract import Trial
 from adagb2_jax.curvature.protocol import Packable
 from adagb2_jax.settings import check_callable, check_count
 from adagb2_jax.steps import agreement
-from adagb2_jax.steps.newton_cg import projected_cg, trials
+from adagb2_jax.steps.newton_cg import active_set_cg, pressed, projected_cg, trials
 from adagb2_jax.steps.newton_cg.preconditioner import Preconditioner
 from adagb2_jax.steps.newton_cg.radius import Radius
 from adagb2_jax.steps.newton_cg.users_preconditioner import guarded
@@ -83,9 +83,9 @@ def newton_cg(
         memory_size: the past steps that precondition CG, at two parameter-sized vectors each.
             0 is plain CG, which is faster where products are as cheap as a few passes over memory.
         preconditioner: `preconditioner(params, vector)` returns about B_k^-1 times `vector`, and
-            takes the place of that memory. It is applied to the free entries alone, and passed
-            over whenever its result is not finite or points uphill. If it names further arguments,
-            they are filled from the keywords of `update`.
+            takes the place of that memory. It is applied to the free entries alone, and is left
+            out for the rest of a step once its result is not finite or points uphill. If it names
+            further arguments, they are filled from the keywords of `update`.
 
     Example:
         >>> import jax, jax.numpy as jnp, optax, adagb2_jax as ab
@@ -234,7 +234,7 @@ class _NewtonCg(Packable):
         goal = problem.point.goal
 
         def wants_more(residual: jax.Array, work: Work) -> jax.Array:
-            is_wanted = residual > target
+            is_wanted = (residual > target) & ~problem.fell_back
             if goal is not None:
                 # A few products more are cheap, and carry a flat valley's last step to its floor.
                 is_wanted &= (residual > goal.tol / 2) | (work.products < _FEW_PRODUCTS)
@@ -247,27 +247,39 @@ class _NewtonCg(Packable):
         # Under noise d is biased away from a near bound. So where the radius would end the step on
         # s^Q, CG takes over from as early as tau allows, and follows the gradient itself.
         fraction = jnp.where(state.radius.sees_noise & (fraction < 1), least, fraction)
-        step, product, work = projected_cg.solve(
-            problem,
-            fraction,
-            problem.limits(self.radius_factor),
-            radius,
-            self._precondition(state, problem),
-            wants_more,
-            ends_at_radius=not (self.is_for_minimize and problem.products_are_free),
-        )
-        # CG can only lose ground on a product that is not symmetric, or not linear.
         start = trees.scale(fraction, (problem.cauchy_step, problem.cauchy_product))
+        limits = problem.limits(self.radius_factor)
+        precondition = self._precondition(state, problem)
+        is_corrected = self.preconditioner is not None and not problem.point.is_as_released
+        if self.is_for_minimize or is_corrected:
+            is_line_minimum = (problem.gamma < 1) & (fraction == 1)
+            found, work = active_set_cg.solve(
+                problem.product,
+                problem.gradient,
+                pressed.limits(problem) if self.is_for_minimize else limits,
+                lambda at, work: (
+                    wants_more(at.residual_norm, work) & pressed.stay_so(problem, at, work)
+                ),
+                radius=radius,
+                ends_at_radius=not (self.is_for_minimize and problem.products_are_free),
+                start=active_set_cg.Start(start[0], start[1], is_line_minimum),
+                precondition=precondition,
+            )
+            step, product = found.step, trees.add_scaled(found.residual, -1, problem.gradient)
+        else:
+            step, product, work = projected_cg.solve(
+                problem, fraction, limits, radius, precondition, wants_more
+            )
+        # CG can only lose ground on a product that is not symmetric, or not linear.
         is_better = problem.value(step, product) <= problem.value(*start)
         step, product = trees.select(is_better, (step, product), start)
         return step, product, work
 
-    def _precondition(self, state: NewtonCgState, problem: Subproblem) -> Callable[[Tree], Tree]:
+    def _precondition(self, state: NewtonCgState, problem: Subproblem) -> Callable[[Tree], Any]:
         if self.preconditioner is not None:
             return guarded(self.preconditioner, problem.point)
-        return (
-            (lambda vector: vector) if state.preconditioner is None else state.preconditioner.apply
-        )
+        memory = state.preconditioner
+        return lambda vector: (vector if memory is None else memory.apply(vector), True)
 
 
 def _judge_last_step(

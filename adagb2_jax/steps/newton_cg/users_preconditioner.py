@@ -2,22 +2,26 @@
 
 from collections.abc import Callable
 
+import jax
+
 from adagb2_jax.point import Point
 from adagb2_jax.vectors import Tree, trees
 from adagb2_jax.vectors.checks import check_same_shapes
 from adagb2_jax.vectors.packing import Packing
 
 
-def guarded(preconditioner: Callable[..., Tree], point: Point) -> Callable[[Tree], Tree]:
-    """On the trees of `point`. A vector whose image is no direction of descent is left as it is."""
+def guarded(
+    preconditioner: Callable[..., Tree], point: Point
+) -> Callable[[Tree], tuple[Tree, jax.Array]]:
+    """On the trees of `point`. It also says whether the image is a direction of descent."""
     user = point.unpacked
     on_users_tree = user.bind(preconditioner, positional=2)
 
-    def apply(vector: Tree) -> Tree:
+    def apply(vector: Tree) -> tuple[Tree, jax.Array]:
         image = on_users_tree(user.params, point.packing.unpack(vector))
         image = packed_image(image, user.params, point.packing)
         sums = (trees.dot(a, b) for a, b in ((vector, image), (vector, vector), (image, image)))
-        return trees.select(trees.is_acute(*sums), image, vector)
+        return image, trees.is_acute(*sums)
 
     return apply
 

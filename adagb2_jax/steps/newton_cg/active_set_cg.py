@@ -1,0 +1,217 @@
+"""Preconditioned conjugate gradients within limits, by holding the entries that cross one.
+
+CG runs on the entries that are not held, and takes whole steps. Once a step has crossed some
+limits, those entries are put on them and held, and CG begins again. That can raise the model: it
+puts a kink into a smooth step, or excites a stiff direction. But those are the errors that CG
+removes first, whereas a search along the projected step would hardly move. So the model need not
+fall in each turn, and the lowest point within the limits is kept. Held entries are released once
+they pull inward harder than the others pull at all, as in Dostál's proportioning.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from adagb2_jax.steps.subproblem import Work
+from adagb2_jax.vectors import Tree, control, trees
+
+# Above the lowest point so far, a release could undo the last projection and so start a cycle.
+_RELUCTANCE = 10.0
+
+Limits = tuple[Tree, Tree]
+
+
+class Solution(NamedTuple):
+    """A step s, the model's gradient g + B s, and its norm over the entries that can follow it."""
+
+    step: Tree
+    residual: Tree
+    residual_norm: jax.Array
+
+
+class Start(NamedTuple):
+    """A step within the limits, B times it, and whether it is the lowest point of its line."""
+
+    step: Tree
+    image: Tree
+    is_line_minimum: jax.Array
+
+
+class _Conjugate(NamedTuple):
+    """A direction p, B p, and p'B p. That is 0 if later directions need not be conjugate to p."""
+
+    direction: Tree
+    image: Tree
+    curvature: jax.Array
+
+    def share_in(self, vector: Tree) -> jax.Array:
+        return jnp.where(self.curvature > 0, trees.dot(vector, self.image) / self.curvature, 0)
+
+
+class _Turn(NamedTuple):
+    """The state of the loop.
+
+    Attributes:
+        step: s, which may be outside the limits.
+        is_deflated: whether s still minimizes the model along the start. Directions are then made
+            conjugate to that too, so that its product counts as CG's first.
+        is_preconditioned: until the preconditioner has once failed to point downhill.
+        best: the lowest point within the limits.
+    """
+
+    step: Tree
+    residual: Tree
+    is_outside: jax.Array
+    is_held: Tree
+    last: _Conjugate
+    is_deflated: jax.Array
+    is_preconditioned: jax.Array
+    best: Solution
+    finished: jax.Array
+    work: Work
+
+
+def solve(
+    product: Callable[[Tree], tuple[Tree, Work]],
+    gradient: Tree,
+    limits: Limits,
+    wants_more: Callable[[Solution, Work], jax.Array],
+    *,
+    radius: Any = None,
+    ends_at_radius: bool = True,
+    start: Start | None = None,
+    precondition: Callable[[Tree], tuple[Tree, Any]] = lambda vector: (vector, True),
+    crosses_limits: Any = True,
+) -> tuple[Solution, Work]:
+    """Lowers g's + s'B s / 2, and returns the cost too.
+
+    Args:
+        radius: bounds every |s_i|. Unless that is one more limit, CG ends on it. The default suits
+            a g and rows of B of about 1: s gets that far only where B is flat or curves down.
+        precondition: returns about B^-1 times a vector, and whether that is to be trusted.
+        crosses_limits: if not, each step ends at the first limit, and the model always falls.
+    """
+    zeros, zero = trees.working_zeros(gradient), jnp.zeros((), trees.scalar_dtype(gradient))
+    radius = zero + trees.resolution(zero) ** -1.5 if radius is None else radius
+    limits = jax.tree.map(
+        lambda end: jnp.clip(end, -radius.astype(end.dtype), radius.astype(end.dtype)), limits
+    )
+    edge = 0.999 * radius if ends_at_radius else zero + jnp.inf
+
+    def next_direction(at: _Turn) -> tuple[Tree, jax.Array]:
+        force = trees.zero_where(at.is_held, trees.scale(-1, at.residual))
+        descent, is_trusted = precondition(force)
+        is_trusted &= at.is_preconditioned
+        descent = trees.zero_where(at.is_held, trees.select(is_trusted, descent, force))
+        last = jnp.where(is_trusted == at.is_preconditioned, at.last.share_in(descent), 0)
+        direction = trees.add_scaled(descent, -last, at.last.direction)
+        if start is not None:
+            first = jnp.where(at.is_deflated, deflator.share_in(descent), 0)
+            direction = trees.zero_where(
+                at.is_held, trees.add_scaled(direction, -first, start.step)
+            )
+        return direction, is_trusted
+
+    def turn(at: _Turn) -> _Turn:
+        # A turn's one product is with the projected point, or else with the next direction.
+        vector, is_preconditioned = control.cond(
+            at.is_outside,
+            lambda: (jax.tree.map(jnp.clip, at.step, *limits), at.is_preconditioned),
+            lambda: next_direction(at),
+            at.residual,
+        )
+        image, work = product(vector)
+        slope, curvature = trees.dot(at.residual, vector), trees.dot(vector, image)
+        wanted = jnp.where(curvature > 0, -slope / curvature, jnp.inf)
+        wall = jnp.where(crosses_limits, edge, 0)
+        length, moved, is_stopped = _advance(at.step, vector, wanted, limits, wall)
+        advances = ~at.is_outside & jnp.isfinite(curvature) & (slope < 0) & (length < jnp.inf)
+        projects = at.is_outside & jnp.isfinite(curvature)
+        now = trees.select(projects, (vector, trees.add(gradient, image)), (at.step, at.residual))
+        ahead = moved, trees.add_scaled(at.residual, length, image)
+        step, residual = trees.select(advances, ahead, now)
+        is_held = jax.tree.map(lambda held, new: held | (new & advances), at.is_held, is_stopped)
+        is_outside = trees.some(jax.tree.map(lambda s, a, b: (s < a) | (s > b), step, *limits))
+
+        way = trees.add_scaled(step, -1, at.best.step)
+        is_best = ~is_outside & (trees.dot(way, trees.add(residual, at.best.residual)) <= 0)
+        is_pressed = _is_pressed(step, residual, limits)
+        force = trees.zero_where(is_pressed, residual)
+        pull = trees.norm(jax.tree.map(lambda held, f: jnp.where(held, f, 0), is_held, force))
+        free = trees.norm(trees.zero_where(is_held, residual))
+        reluctance = jnp.where(is_best, 1, jnp.where(projects, jnp.inf, _RELUCTANCE))
+        releases = ~is_outside & ((pull > reluctance * free) | (free == 0))
+
+        goes_on = advances & (length == wanted) & ~is_outside & ~releases
+        # A direction that fails is tried again from scratch, and if that fails CG gives up.
+        gives_up = ~advances & ~projects & ~(at.last.curvature > 0) & ~at.is_deflated
+        return _Turn(
+            step=step,
+            residual=residual,
+            is_outside=is_outside,
+            is_held=trees.select(releases, is_pressed, is_held),
+            last=_Conjugate(vector, image, jnp.where(goes_on, curvature, 0)),
+            is_deflated=at.is_deflated & goes_on,
+            is_preconditioned=is_preconditioned,
+            best=trees.select(is_best, Solution(step, residual, trees.norm(force)), at.best),
+            finished=gives_up | (is_best & (trees.largest(step) >= edge)),
+            work=at.work.plus(work),
+        )
+
+    no = jnp.array(False)
+    step, image, is_deflated = start or Start(zeros, zeros, no)
+    deflator, residual = _Conjugate(step, image, trees.dot(step, image)), trees.add(gradient, image)
+    is_held = _is_pressed(step, residual, limits)
+    first = _Turn(
+        step=step,
+        residual=residual,
+        is_outside=no,
+        is_held=is_held,
+        last=_Conjugate(zeros, zeros, zero),
+        is_deflated=is_deflated,
+        is_preconditioned=~no,
+        best=Solution(step, residual, trees.norm(trees.zero_where(is_held, residual))),
+        finished=trees.largest(step) >= edge,
+        work=Work().as_arrays(),
+    )
+    end = control.while_loop(
+        lambda at: ~at.finished & wants_more(at.best, at.work), turn, first, residual
+    )
+    return end.best, end.work
+
+
+def _is_pressed(step: Tree, residual: Tree, limits: Limits) -> Tree:
+    def on_leaf(s: jax.Array, r: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
+        return ((s <= low) & (r >= 0)) | ((s >= high) & (r <= 0))
+
+    return jax.tree.map(on_leaf, step, residual, *limits)
+
+
+def _advance(
+    step: Tree, direction: Tree, wanted: jax.Array, limits: Limits, wall: jax.Array
+) -> tuple[jax.Array, Tree, Tree]:
+    """The length that is taken, the point there, and the entries that have reached their limit.
+
+    No limit of `wall` or more is crossed, and the step ends once all entries have reached theirs.
+    """
+    ends = jax.tree.map(lambda p, low, high: jnp.where(p < 0, low, high), direction, *limits)
+    reach = jax.tree.map(lambda s, p, e: jnp.where(p == 0, 0, (e - s) / p), step, direction, ends)
+
+    def urgency(p: jax.Array, t: jax.Array, end: jax.Array) -> jax.Array:
+        return jnp.where((p != 0) & (jnp.abs(end) >= wall), 1 / t, 0)
+
+    to_wall = 1 / trees.largest(jax.tree.map(urgency, direction, reach, ends))
+    length = jnp.minimum(wanted, jnp.minimum(trees.largest(reach), to_wall))
+
+    def on_leaf(s: jax.Array, p: jax.Array, t: jax.Array, end: jax.Array) -> tuple[Any, Any]:
+        # An entry that arrives is put exactly on its limit, or it would count as free or outside.
+        own = length.astype(s.dtype)
+        margin = 4 * jnp.finfo(s.dtype).eps * own
+        is_stopped = (p != 0) & (t <= own + margin)
+        return jnp.where(is_stopped & (t >= own - margin), end, s + own * p), is_stopped
+
+    pairs = jax.tree.map(on_leaf, step, direction, reach, ends)
+    moved, is_stopped = jax.tree.transpose(jax.tree.structure(step), None, pairs)
+    return length, moved, is_stopped

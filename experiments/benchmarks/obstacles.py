@@ -1,0 +1,91 @@
+"""Membranes over five obstacles from cold starts, with and without a Poisson preconditioner."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import adagb2_jax as ab
+from experiments import reporting
+from experiments.benchmarks import timing
+from experiments.saved import Saved
+
+SIDES, TOL = (127, 255), 1e-7
+Field = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+def _hill(a: float, b: float, top: float, steepness: float) -> Field:
+    return lambda x, y: top - steepness * ((x - a) ** 2 + (y - b) ** 2)
+
+
+# The obstacle's height and the load, over the unit square.
+OBSTACLES: dict[str, tuple[Field, Field]] = {
+    "hill": (_hill(0.4, 0.55, 0.2, 3), lambda x, y: 0 * x),
+    "two hills, pressed": (
+        lambda x, y: np.maximum(_hill(0.3, 0.35, 0.15, 3)(x, y), _hill(0.7, 0.65, 0.08, 3)(x, y)),
+        lambda x, y: 0 * x - 1,
+    ),
+    "floor, heavy load": (lambda x, y: 0 * x - 0.05, lambda x, y: 0 * x - 8),
+    "ring": (lambda x, y: 0.1 - 4 * (np.hypot(x - 0.5, y - 0.5) - 0.3) ** 2, lambda x, y: 0 * x),
+    "egg box, mixed load": (
+        lambda x, y: 0.05 * np.sin(5 * np.pi * x) * np.sin(4 * np.pi * y) - 0.02,
+        lambda x, y: 6 * (x - 0.7) + 0 * y,
+    ),
+}
+
+
+def energy(u: jax.Array, load: jax.Array) -> jax.Array:
+    padded = jnp.pad(u, 1)
+    stretch = jnp.sum(jnp.diff(padded, axis=0) ** 2) + jnp.sum(jnp.diff(padded, axis=1) ** 2)
+    return stretch / 2 - jnp.sum(load * u)
+
+
+def poisson(_: jax.Array, force: jax.Array) -> jax.Array:
+    """The exact inverse of the energy's Hessian, by sine transforms."""
+    angles = np.pi * np.arange(1, len(force) + 1) / (len(force) + 1)
+    sines = np.sin(np.outer(np.arange(1, len(force) + 1), angles)) * np.sqrt(2 / (len(force) + 1))
+    squares = 2 - 2 * np.cos(angles)
+    return sines @ (sines @ force @ sines / np.add.outer(squares, squares)) @ sines
+
+
+def fields(name: str, side: int) -> tuple[np.ndarray, np.ndarray]:
+    """The lower bound, and the load on each point."""
+    t = np.arange(1, side + 1) / (side + 1)
+    lower, load = (field(*np.meshgrid(t, t, indexing="ij")) for field in OBSTACLES[name])
+    return lower, load / (side + 1) ** 2
+
+
+def compare(name: str, side: int) -> reporting.Row:
+    lower, load = fields(name, side)
+    solve = functools.partial(
+        ab.minimize, energy, np.maximum(lower, 0), lower=lower, args=(load,), tol=TOL
+    )
+    calls = {"plain": solve, "preconditioned": functools.partial(solve, preconditioner=poisson)}
+    plain, fast = (call() for call in calls.values())
+    return {
+        "obstacle": name,
+        "side": side,
+        "contact, %": 100 * float(np.mean(fast.x <= lower)),
+        "both succeed": bool(plain.success & fast.success),
+        "evaluations, plain": int(plain.num_evaluations),
+        "preconditioned": int(fast.num_evaluations),
+        "time over plain": timing.ratio(timing.interleave(calls, 3), "preconditioned", "plain"),
+    }
+
+
+def main() -> None:
+    output = reporting.parser(__doc__, "benchmarks").parse_args().output
+    jax.config.update("jax_enable_x64", True)
+    saved = Saved(output / "obstacles.jsonl")
+    rows = [
+        saved.get(f"{name} {side}", functools.partial(compare, name, side))
+        for name in OBSTACLES
+        for side in SIDES
+    ]
+    reporting.report(rows, output / "obstacles.csv")
+
+
+if __name__ == "__main__":
+    main()
