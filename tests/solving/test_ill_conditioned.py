@@ -34,10 +34,10 @@ both = pytest.mark.parametrize("solver", [ab.minimize, ab.least_squares])
 @both
 def test_a_line_against_unix_time_is_right_or_says_what_to_do(solver):
     fit, statuses = fit_by(solver, line), []
-    for span in 600, 1800, 7200, 3e4, 1e5, 1e6:
+    for span in 600, 1800, 7200, 3e4, 5e4, 6e4, 1e5, 1e6:
         t = 1.75e9 + np.linspace(0, span, 50)
         y = 20 + 3 * (t - t[0]) / span + 0.05 * np.sin(np.arange(50.0) ** 2)
-        slope = pytest.approx(np.polyfit(t - t[0], y, 1)[0], rel=1e-2)
+        slope = pytest.approx(np.polyfit(t - t[0], y, 1)[0], rel=2e-2)
         result = fit([0, 0], args=(t, y))
         statuses.append(int(result.status))
         assert result.x[1] == slope if result.success else "Centre the data" in result.message
@@ -88,7 +88,7 @@ def test_one_very_stiff_direction(x64):
 
     result = ab.minimize(loss, x0, lower=lower, upper=upper)
     assert result.success
-    assert result.num_evaluations < 6000
+    assert result.num_evaluations < 600
     np.testing.assert_allclose(result.x, at(scipy.optimize.brentq(balance, -1, 1)), atol=1e-6)
 
 

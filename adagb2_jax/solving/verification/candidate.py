@@ -55,6 +55,11 @@ class Candidate:
         return self.first_value - self.value
 
     @property
+    def height(self) -> jax.Array:
+        """The size of the loss, or of its fall if that is greater."""
+        return jnp.maximum(self.fall, jnp.abs(self.value))
+
+    @property
     def probe_cost(self) -> int:
         return 1 if self.problem.is_deterministic else 2 * _PAIRED_SAMPLES
 

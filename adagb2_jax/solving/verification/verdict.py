@@ -70,6 +70,8 @@ def verify(
     balance = _balance(at, product, scale, budget - spent)
     spent, stiffness = spent + balance.evaluations, balance.stiffness
     rounding = termination.rounding(at.value, at.x, stiffness)
+    # The probes measure the loss's noise themselves, so they allow for no more than x's spacing.
+    grain = termination.rounding(at.value, at.x, trees.scale(1 / 8, stiffness))
     flatness = Flatness.at(at, stiffness, rounding)
 
     # A problem that was slow to solve is as slow to verify, so it gets more products. One sample's
@@ -90,25 +92,26 @@ def verify(
         slope = _REDUNDANT_SLOPE * jnp.sqrt(2 * jnp.abs(at.value) * (optax.tree.size(at.x) - 1))
         by_tolerance = jnp.where(limits.is_absolute, limits.tol, 0) * trees.norm(step)
         # At a kink the loss falls a little, but by far less than its gradient promises.
-        least = jnp.maximum(rounding, model.diagonal_decrease / 1000)
+        least = jnp.maximum(grain, model.diagonal_decrease / 1000)
         return least + slope * drift(step) + by_tolerance
 
-    lines = [_downhill(at, model, rounding), *flatness.lines(at, stiffness, rounding)]
-    lines += [_newton(at, model, rounding, is_stuck)]
-    lines = [_jitter(at, is_stuck | (lines[0].count + lines[1].count > 0)), *lines]
-    found, ends = probes.probe(at, lines, least_fall, budget - spent)
+    downhill = _downhill(at, model, rounding)
+    home, far = flatness.lines(at, stiffness, rounding)
+    jitter = _jitter(at, stiffness, is_stuck | (downhill.count + home.count > 0))
+    lines = [jitter, downhill, home, far, _newton(at, model, grain, is_stuck)]
+    found, (_, _, at_home, far_off, _) = probes.probe(at, lines, least_fall, budget - spent)
     spent, blur = spent + found.evaluations, rounding + 2 * found.noise
 
     # If the diagonal explains the gain, the long part of the jump may be along a redundancy.
     gain, jump = at.value - found.last.loss, optax.tree.sub(*trees.widen((found.last.params, at.x)))
     is_too_flat = 2 * gain < (_RESOLVED_VALLEY * drift(jump)) ** 2
     is_too_flat &= (gain > 2 * model.diagonal_decrease) & ~limits.is_absolute
-    is_newton_step = found.has_fallen & ~ends[-2].has_fallen
+    is_newton_step = found.has_fallen & ~far_off.has_fallen
     return Verdict(
         balance=balance,
         shortfall=_shortfall(at, model, blur),
         is_below_rounding=~found.has_fallen & (model.diagonal_decrease < blur),
-        is_plateau=flatness.is_plateau(at, stiffness, *ends[2:4]),
+        is_plateau=flatness.is_plateau(at, stiffness, at_home, far_off),
         has_fallen=found.has_fallen,
         lower=found.last,
         is_newton_step=is_newton_step,
@@ -129,20 +132,22 @@ def _balance(at: Candidate, product: scaling.Product, scale: Tree, spare: Any) -
 
 def _shortfall(at: Candidate, model: quadratic.Analysis, blur: jax.Array) -> jax.Array:
     """A step that is short beside a variable with a large offset may still be most of the way."""
-    tolerance, total = (
-        termination.default_tolerance(at.problem),
-        jnp.maximum(at.fall, abs(at.value)),
-    )
-    by_decrease = jnp.sqrt(model.decrease / (tolerance * total + blur))
+    tolerance = termination.default_tolerance(at.problem)
+    by_decrease = jnp.sqrt(model.decrease / (tolerance * at.height + blur))
     lengths = scaling.prefer_given(at.problem.scale, at.greatest)
     by_step = termination.relative_length(model.newton_step, lengths) / tolerance
     return jnp.maximum(by_step, jnp.where(model.decrease > 0, by_decrease, 0))
 
 
-def _jitter(at: Candidate, is_wanted: jax.Array) -> Line:
-    """Steps of a few units in the last place, which show how coarsely the loss is rounded."""
+def _jitter(at: Candidate, stiffness: Tree, is_wanted: jax.Array) -> Line:
+    """Steps of a few units in the last place, which show how coarsely the loss is rounded.
+
+    A higher loss is noisier, so they are shortened where they would multiply it.
+    """
     x = trees.widen(at.x)
-    way = trees.scale(_NOISE_ULPS * trees.resolution(at.x), trees.multiply(x, scatter(x, 0)))
+    ulp = trees.scale(trees.resolution(at.x), trees.multiply(x, scatter(x, 0)))
+    to_double = jnp.sqrt(jnp.abs(at.value)) / trees.wide_norm(trees.multiply(ulp, stiffness))
+    way = trees.scale(jnp.fmin(jnp.maximum(to_double, _NOISE_ULPS / 16), _NOISE_ULPS), ulp)
     count = jnp.where(is_wanted & at.problem.is_deterministic, _NOISE_PROBES, 0)
     return Line(way, count, is_short=True, is_tiny=True)
 
@@ -159,7 +164,7 @@ def _downhill(at: Candidate, model: quadratic.Analysis, rounding: jax.Array) -> 
 
 def _newton(at: Candidate, model: quadratic.Analysis, rounding: jax.Array, is_wanted: Any) -> Line:
     """Where the model is nearly flat, the step is cut to promise only what the loss can give."""
-    share = jnp.fmin(jnp.maximum(at.fall, jnp.abs(at.value)) / model.decrease, 1)
+    share = jnp.fmin(at.height / model.decrease, 1)
     step = trees.scale(share, model.newton_step)
     count = jnp.where(is_wanted, _probes(share * model.decrease / rounding), 0)
     return Line(step, count, termination.relative_length(step, at.sizes) <= 2 * _COARSEST_SPACING)
