@@ -29,6 +29,12 @@ TRAPS = {
         {"lower": 0, "upper": 1},
         -0.1,
     ),
+    "a saddle beside an infinite slope": (
+        lambda x: (x[0] ** 2 - 1) ** 2 + jnp.sqrt(x[1] - 1) + 1,
+        [0, 1],
+        {"lower": [-2, 1]},
+        1,
+    ),
     "a way down outside the box": (lambda x: 4 * x[0] * x[1] + x @ x, [0, 0], {"lower": 0}, 0),
     "a flat minimum": (lambda x: 1 + jnp.sum((x - 1) ** 4), [1, 3], {}, 1),
     "a valley of minima": (lambda x: (x[0] * x[1] - 2) ** 2, [1, 5], {}, 0),

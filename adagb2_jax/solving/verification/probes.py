@@ -79,7 +79,8 @@ def probe(
             between = jnp.clip(rise, jnp.minimum(*slopes), jnp.maximum(*slopes))
             unexplained = jnp.abs(rise - jnp.where(line.is_tiny, sum(slopes) / 2, between))
             is_sound = jnp.isfinite(rise) & ~jnp.isnan(slopes[1])
-            noise = jnp.fmax(found.noise, jnp.where(is_sound & line.is_short, unexplained, 0))
+            shows_noise = line.is_short & jnp.isfinite(unexplained)
+            noise = jnp.maximum(found.noise, jnp.where(shows_noise, unexplained, 0))
             least = least_fall(step) + 2 * noise + error
             falls = is_sound & (rise < -least) & ~line.is_tiny
             found = Evidence(trial, falls, noise, found.evaluations + at.probe_cost)

@@ -144,7 +144,7 @@ def _jitter(at: Candidate, stiffness: Tree, is_wanted: jax.Array) -> Line:
 
     A higher loss is noisier, so they are shortened where they would multiply it.
     """
-    x = trees.widen(at.x)
+    x = trees.zero_where(jax.tree.map(jnp.isinf, at.grads), trees.widen(at.x))
     ulp = trees.scale(trees.resolution(at.x), trees.multiply(x, scatter(x, 0)))
     to_double = jnp.sqrt(jnp.abs(at.value)) / trees.wide_norm(trees.multiply(ulp, stiffness))
     way = trees.scale(jnp.fmin(jnp.maximum(to_double, _NOISE_ULPS / 16), _NOISE_ULPS), ulp)
