@@ -6,6 +6,7 @@ and interrupted, and so that the verification is compiled only if it is needed.
 
 import functools
 import time
+from collections.abc import Callable
 from typing import Any, ClassVar, Protocol
 
 import jax
@@ -19,7 +20,7 @@ from adagb2_jax.solving.termination import Limits
 from adagb2_jax.vectors import control, trees
 
 # What a search does next.
-STEP, VERIFY, END = range(3)
+APPROACH, STEP, VERIFY, END = range(4)
 
 # A compiled loop cannot be interrupted, so Python asks for stretches of steps of about this length.
 _SECONDS_A_STRETCH = 0.2
@@ -42,10 +43,11 @@ class Search(Protocol):
         """The first state."""
 
     def phase(self, state: Any) -> jax.Array:
-        """`STEP`, `VERIFY` or `END`."""
+        """`APPROACH`, `STEP`, `VERIFY` or `END`."""
 
-    def step(self, state: Any) -> Any:
-        """One iteration."""
+    @property
+    def iterations(self) -> dict[int, Callable[[Any], Any]]:
+        """One iteration of `STEP`, and before it one of `APPROACH` if the search has that phase."""
 
     def verify(self, state: Any) -> Any:
         """Examines the point, and then either ends the search or sends it on."""
@@ -59,7 +61,7 @@ def in_one_program(problem: Problem, limits: Limits, kind: type[Search], key_dat
     search, anchor = kind(problem, limits), _anchor(problem)
 
     def one_round(state: Any) -> Any:
-        state = control.while_loop(lambda at: search.phase(at) == STEP, search.step, state, anchor)
+        state = _iterate(search, state, lambda _: True, anchor)
         is_due = search.phase(state) == VERIFY
 
         def verified() -> Any:
@@ -89,7 +91,7 @@ def from_host(
     state, phase = _start(*fixed, key_data, options=seldom), STEP
     with monitor.watching(problem) as says_stop:
         while True:
-            began, was_stepping = time.monotonic(), phase == STEP
+            began, was_stepping = time.monotonic(), phase <= STEP
             if was_stepping:
                 stretch = np.int32(
                     min(max(evaluations, 1), 2**30) if monitor.callback is None else 1
@@ -100,7 +102,7 @@ def from_host(
             phase = int(phase)
             if says_stop(result) or phase == END:
                 return result
-            if was_stepping and phase == STEP:
+            if was_stepping and phase <= STEP:
                 seconds = max(time.monotonic() - began, _SECONDS_A_STRETCH / 16)
                 evaluations = stretch * (_SECONDS_A_STRETCH / seconds) + 1
 
@@ -115,11 +117,7 @@ def _steps(problem: Problem, limits: Limits, kind: type[Search], state: Any, str
     """No step begins once `stretch` evaluations have been made."""
     search = kind(problem, limits)
     before = search.result(state).num_evaluations
-
-    def goes_on(at: Any) -> jax.Array:
-        return (search.phase(at) == STEP) & (search.result(at).num_evaluations - before < stretch)
-
-    state = jax.lax.while_loop(goes_on, search.step, state)
+    state = _iterate(search, state, lambda at: search.result(at).num_evaluations - before < stretch)
     return state, search.phase(state), search.result(state)
 
 
@@ -128,6 +126,17 @@ def _verify(problem: Problem, limits: Limits, kind: type[Search], state: Any) ->
     search = kind(problem, limits)
     state = search.verify(state)
     return state, search.phase(state), search.result(state)
+
+
+def _iterate(search: Search, state: Any, may_go_on: Callable[[Any], Any], anchor: Any = ()) -> Any:
+    """Each phase has a loop of its own, since under `vmap` a branch would run both."""
+    for phase, iteration in search.iterations.items():
+
+        def goes_on(at: Any, phase: int = phase) -> jax.Array:
+            return (search.phase(at) == phase) & may_go_on(at)
+
+        state = control.while_loop(goes_on, iteration, state, anchor)
+    return state
 
 
 def _anchor(problem: Problem) -> list[Any]:

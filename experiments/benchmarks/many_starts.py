@@ -37,12 +37,34 @@ def logistic_regression(x: jax.Array) -> jax.Array:
     return jnp.sum(jax.nn.softplus(-labels * (inputs @ x)))
 
 
+def levy(x: jax.Array) -> jax.Array:
+    w = (x - 1) / 4
+    ripples = jnp.sum(w[:-1] ** 2 * (1 + 10 * jnp.sin(np.pi * w[:-1] + 1) ** 2))
+    return jnp.sin(np.pi * w[0]) ** 2 + ripples + w[-1] ** 2 * (1 + jnp.sin(2 * np.pi * w[-1]) ** 2)
+
+
+def charges(x: jax.Array) -> jax.Array:
+    """The energy of ten like charges in a square."""
+    places, (first, second) = x.reshape(-1, 2), np.triu_indices(SIZE // 2, 1)
+    return jnp.sum((jnp.sum((places[first] - places[second]) ** 2, axis=1) + 1e-4) ** -0.5)
+
+
+def factorization(x: jax.Array) -> jax.Array:
+    """A 5 by 5 matrix as a product of rank 2. No minimum is isolated."""
+    target = np.random.default_rng(0).uniform(size=(5, 5))
+    return jnp.sum((x[:10].reshape(5, 2) @ x[10:].reshape(2, 5) - target) ** 2)
+
+
 PROBLEMS = {
     "Rosenbrock, [-2, 2]": (rosenbrock, -2, 2),
     "Rosenbrock, [-1.5, 0.8 or 2]": (rosenbrock, -1.5, np.where(ORDER % 3 == 0, 0.8, 2)),
     "Dixon-Price, [-2, 0.9]": (dixon_price, -2, 0.9),
     "Styblinski-Tang, [-2.5, 4]": (styblinski_tang, -2.5, 4),
     "logistic regression, [0, 1]": (logistic_regression, 0, 1),
+    # No default was chosen on these three.
+    "Levy, [-10, 10]": (levy, -10, 10),
+    "charges, [0, 1]": (charges, 0, 1),
+    "factorization, [0, 2]": (factorization, 0, 2),
 }
 
 

@@ -33,6 +33,11 @@ class Iterate(NamedTuple):
     first_loss: jax.Array
 
     @property
+    def height(self) -> jax.Array:
+        """The size of the loss, or of its fall if that is greater."""
+        return jnp.maximum(self.first_loss - self.at.loss, jnp.abs(self.at.loss))
+
+    @property
     def rounding(self) -> jax.Array:
         stiffness = jnp.sqrt(jnp.nan_to_num(jnp.abs(diagonal(self.matrix)), posinf=0))
         return termination.rounding(self.at.loss, self.at.params, stiffness)
@@ -92,8 +97,7 @@ class Progress(NamedTuple):
         is_stuck = jnp.all(at.params + step == at.params) | (progress.idle_steps >= _PATIENCE)
 
         # A step that is short beside a variable with a large offset may still be most of the way.
-        total = jnp.maximum(now.first_loss - at.loss, jnp.abs(at.loss))
-        is_negligible = (length <= eps ** (2 / 3)) & (promise <= eps**0.5 * total + rounding)
+        is_negligible = (length <= eps ** (2 / 3)) & (promise <= eps**0.5 * now.height + rounding)
         is_at_floor = is_stuck | ((length <= eps**0.25) & (progress.idle_steps > 0))
         is_critical = now.criticality <= limits.tol
         is_settled = is_negligible & is_critical

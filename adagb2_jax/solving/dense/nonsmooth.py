@@ -11,6 +11,7 @@ import jax.numpy as jnp
 
 from adagb2_jax.contract import Trial
 from adagb2_jax.solving import scaling
+from adagb2_jax.solving.dense import bfgs
 from adagb2_jax.solving.verification.candidate import Candidate
 from adagb2_jax.steps.agreement import ACCEPTABLE
 from adagb2_jax.steps.dense.elimination import times
@@ -49,10 +50,7 @@ def descend(origin: Candidate, spare: jax.Array) -> tuple[Trial, jax.Array]:
         meets_bound = jnp.any((step != 0) & box.is_pressed(trial.params, trial.gradient))
         is_kept = falls & (is_first | meets_bound | (bend >= -slope / 2))
 
-        image = times(last.inverse, change)
-        dual = ((1 + trees.dot(change, image) / bend) * step / 2 - image) / bend
-        learnt = last.inverse + dual[:, None] * step[None, :] + step[:, None] * dual[None, :]
-        inverse = jnp.where(is_kept & ~is_first & (bend > 0), learnt, last.inverse)
+        inverse = bfgs.updated(last.inverse, step, change, is_kept & ~is_first, most_growth=1)
         at = trees.select(is_kept, trial, last.at)
 
         low = jnp.where(is_kept, 0, jnp.where(falls, last.length, last.bracket[0]))

@@ -5,6 +5,7 @@ and asks for the next. So the program holds the loss once, and has no loop for b
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -15,10 +16,11 @@ from adagb2_jax.curvature.dense import GivenMatrix
 from adagb2_jax.optimizer import adagb2
 from adagb2_jax.problem import Problem, Status
 from adagb2_jax.solving import scaling
-from adagb2_jax.solving.dense import nonsmooth
+from adagb2_jax.solving.dense import approach, nonsmooth
+from adagb2_jax.solving.dense.approach import Approach
 from adagb2_jax.solving.dense.convergence import Iterate, Progress
 from adagb2_jax.solving.result import Result, result_of
-from adagb2_jax.solving.rounds import END, STEP, VERIFY
+from adagb2_jax.solving.rounds import APPROACH, END, STEP, VERIFY
 from adagb2_jax.solving.termination import Limits
 from adagb2_jax.solving.verification.candidate import Candidate
 from adagb2_jax.solving.verification.verdict import verify
@@ -36,6 +38,7 @@ class State(NamedTuple):
         restarts: whether a new run of ADAGB2 begins there, with new scales.
         status: `STOPPED` while the search goes on.
         is_in_doubt: whether `status` has yet to be verified.
+        approach: None unless BFGS steps follow the first iteration.
     """
 
     now: Iterate
@@ -47,6 +50,7 @@ class State(NamedTuple):
     num_evaluations: jax.Array
     status: jax.Array
     is_in_doubt: jax.Array
+    approach: Approach | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,11 +65,37 @@ class DenseSearch:
         rule, matrix = _optimizer(zeros).init(x).step, jnp.diag(zeros)
         now = Iterate(Trial(zeros, zero, zeros), matrix, zero, rule, zeros, zero, zero)
         going, yes = jnp.int32(Status.STOPPED.value), jnp.array(True)
-        return State(now, x, (zeros, zeros), Progress.none(x.dtype), yes, none, none, going, ~yes)
+        unbegun = Approach(matrix, zero, ~yes) if approach.suits(self.problem) else None
+        progress = Progress.none(x.dtype)
+        return State(now, x, (zeros, zeros), progress, yes, none, none, going, ~yes, unbegun)
 
     def phase(self, state: State) -> jax.Array:
+        stepping = (
+            STEP if state.approach is None else jnp.where(state.approach.goes_on, APPROACH, STEP)
+        )
         goes_on = state.status == Status.STOPPED.value
-        return jnp.where(goes_on, STEP, jnp.where(state.is_in_doubt, VERIFY, END))
+        return jnp.where(goes_on, stepping, jnp.where(state.is_in_doubt, VERIFY, END))
+
+    @property
+    def iterations(self) -> dict[int, Callable[[State], State]]:
+        first = {APPROACH: self.approach_step} if approach.suits(self.problem) else {}
+        return first | {STEP: self.step}
+
+    def approach_step(self, last: State) -> State:
+        assert last.approach is not None
+        found, now, is_kept = last.approach.step(self.problem, last.now)
+        goes_on = found.goes_on & (
+            last.num_evaluations < approach.budget(self.problem, self.limits)
+        )
+        goes_on &= ~(self.limits.is_absolute & (now.criticality <= self.limits.tol))
+        return last._replace(
+            now=now,
+            trial_point=now.at.params * now.scale,
+            restarts=jnp.array(True),
+            num_steps=last.num_steps + is_kept.astype(jnp.int32),
+            num_evaluations=last.num_evaluations + 1,
+            approach=found._replace(goes_on=goes_on),
+        )
 
     def step(self, last: State) -> State:
         problem, limits, x, restarts = self.problem, self.limits, last.trial_point, last.restarts
@@ -89,9 +119,14 @@ class DenseSearch:
         squares = jnp.where(restarts, fresh.sum_of_squares, squares)
         at, matrix, criticality = trees.select(is_kept, (trial, matrix, criticality), last.now[:3])
 
-        # Under vmap, a lane that has ended must not prolong the rule's own loop.
-        is_sound = is_finite | ~restarts
-        goal = Goal(limits.tol, jnp.where((self.phase(last) == STEP) & is_sound, 0, -1))
+        # Under vmap, a lane that has ended must not prolong the rule's own loop. Before an
+        # approach, only the rule's lengths are wanted.
+        is_sound, is_first = is_finite | ~restarts, last.num_evaluations == 0
+        approaches = (
+            is_first & (approach.budget(problem, limits) > x.size) & approach.suits(problem)
+        )
+        wants_step = (self.phase(last) == STEP) & is_sound & ~approaches
+        goal = Goal(limits.tol, jnp.where(wants_step, 0, -1))
         updates, opt_state = optimizer.update(
             at.gradient / unit,
             fresh._replace(sum_of_squares=squares, step=rule),
@@ -100,7 +135,7 @@ class DenseSearch:
             matrix=matrix / unit,
             **{REQUEST: Request((), None, goal)},
         )
-        first_loss = jnp.where(last.num_evaluations == 0, loss, last.now.first_loss)
+        first_loss = jnp.where(is_first, loss, last.now.first_loss)
         now = Iterate(at, matrix, criticality, opt_state.step, scale, unit, first_loss)
         progress, is_stuck, has_converged = progress.after(now, updates, given, limits)
 
@@ -112,8 +147,8 @@ class DenseSearch:
         status = _first_of(
             (problem.box.is_empty(), Status.INVALID_BOUNDS),
             (~is_sound, Status.NOT_FINITE),
-            (has_converged, Status.CONVERGED),
-            (is_stuck & ~is_outgrown, Status.STALLED),
+            (has_converged & (limits.is_absolute | ~approaches), Status.CONVERGED),
+            (is_stuck & ~is_outgrown & ~approaches, Status.STALLED),
             (num_steps >= limits.max_steps, Status.MAX_STEPS),
             (num_evaluations > limits.max_evaluations - 1 - x.size, Status.MAX_EVALUATIONS),
             otherwise=Status.STOPPED,
@@ -130,6 +165,7 @@ class DenseSearch:
             num_evaluations=num_evaluations,
             status=status,
             is_in_doubt=is_suspect | (status == Status.STALLED.value),
+            approach=None if last.approach is None else Approach.at(now, approaches),
         )
 
     def verify(self, state: State) -> State:

@@ -5,6 +5,7 @@ optimizer sees the user's tree.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -78,6 +79,10 @@ class IterativeSearch:
             is_due |= state.run.criticality <= state.target
             is_due |= state.progress.is_stuck(self.problem, self.limits)
         return jnp.where(state.is_over, END, jnp.where(is_due, VERIFY, STEP))
+
+    @property
+    def iterations(self) -> dict[int, Callable[[State], State]]:
+        return {STEP: self.step}
 
     def step(self, state: State) -> State:
         before = state.run

@@ -4,7 +4,7 @@ Under `vmap`, LAPACK would be called once for each lane, at several times the co
 sums of elementwise products, which never reach a TPU's reduced-precision matrix unit.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,14 +25,19 @@ class Factors(NamedTuple):
         order = jnp.arange(len(matrix), dtype=jnp.int32)
         rows, columns = order[:, None], order[None, :]
 
-        # W grows below the diagonal, in the places that the elimination clears.
-        def clear_column(work: jax.Array, k: jax.Array) -> tuple[jax.Array, None]:
-            row = jax.lax.dynamic_index_in_dim(work, k, keepdims=False)
-            factors = (row / jax.lax.dynamic_index_in_dim(row, k, keepdims=False))[:, None]
-            cleared = jnp.where(columns == k, -factors, work - factors * row[None, :])
-            return jnp.where(rows > k, cleared, work), None
+        def multipliers(row: jax.Array, k: Any) -> tuple[jax.Array, jax.Array]:
+            pivot = jax.lax.dynamic_index_in_dim(row, k, keepdims=False)
+            return jnp.where(order > k, row / pivot, 0), jnp.where(order == k, 1, row)
 
-        work, _ = jax.lax.scan(clear_column, matrix, order[:-1])
+        # W grows below the diagonal, in the places that the elimination clears. With its two
+        # vectors found a turn ahead, XLA updates the matrix in place, in less than half the time.
+        def clear_column(carry: tuple[jax.Array, ...], k: jax.Array) -> tuple[Any, None]:
+            work, factors, row = carry
+            work = jnp.where((columns == k) & (rows > k), 0, work) - factors[:, None] * row[None, :]
+            next_row = jax.lax.dynamic_index_in_dim(work, k + 1, keepdims=False)
+            return (work, *multipliers(next_row, k + 1)), None
+
+        (work, *_), _ = jax.lax.scan(clear_column, (matrix, *multipliers(matrix[0], 0)), order[:-1])
         identity = (rows == columns).astype(matrix.dtype)
         return cls(jnp.where(rows > columns, work, identity), diagonal(work))
 

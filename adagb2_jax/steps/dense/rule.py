@@ -27,6 +27,7 @@ class DenseState(NamedTuple):
 
     Attributes:
         radius: bounds the 2-norm of a step, with each entry measured by its own length.
+        lengths: those of the last step.
         greatest: each variable's greatest magnitude so far.
         steepest: the greatest magnitude of its curvature so far.
         last_length: the last step's norm.
@@ -35,6 +36,7 @@ class DenseState(NamedTuple):
     """
 
     radius: jax.Array
+    lengths: jax.Array
     greatest: jax.Array
     steepest: jax.Array
     last_length: jax.Array
@@ -77,7 +79,8 @@ class DenseTrustRegion:
 
     def init(self, params: jax.Array) -> DenseState:
         zero, zeros = jnp.zeros((), params.dtype), jnp.zeros_like(params)
-        return DenseState(zero + _FIRST_RADIUS, zeros, zeros, zero, zero, ball.Newton(zeros, zero))
+        newton = ball.Newton(zeros, zero)
+        return DenseState(zero + _FIRST_RADIUS, zeros, zeros, zeros, zero, zero, newton)
 
     def choose(self, state: DenseState, problem: Subproblem) -> tuple[jax.Array, DenseState, Work]:
         x, gradient = problem.point.params, problem.gradient
@@ -125,6 +128,7 @@ class DenseTrustRegion:
         step = jnp.where(is_admissible, step, safe)
         state = DenseState(
             radius=state.radius,
+            lengths=lengths,
             greatest=greatest,
             steepest=steepest,
             last_length=trees.norm(step / lengths),
