@@ -14,7 +14,7 @@ from adagb2_jax.steer import steer
 
 former_modules.register()
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Adagb2State",

@@ -24,9 +24,10 @@ def steer(
 ) -> optax.GradientTransformationExtraArgs:
     """`adagb2` along the direction u of an optax optimizer, with no rate and no warm-up to set.
 
-    Over 80 steps, the length of a step rises toward that of the paper's gamma step::
+    Over 80 steps, the rate rises toward 0.6 of the paper's gamma, where a quadratic model with the
+    curvature B is lowest along u. Each entry's curvature counts by its magnitude::
 
-        gamma ||u|| = |g'u| / sum_i |u_i (Bu)_i| ||u||
+        gamma = |g'u| / sum_i |u_i (Bu)_i|
 
     From then on each batch votes: the steps grow if g'(x - x0) < 0, since going farther the same
     way would pay, and else they shrink. Every step is inside the box. `state.step.rate` is the

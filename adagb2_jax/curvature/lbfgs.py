@@ -29,7 +29,7 @@ def lbfgs(*, memory_size: int = 10, same_batch: bool = False, max_curvature: flo
         memory_size: the number of pairs (s, y) that are kept.
         same_batch: take both gradients of y from this step's `value_fn`, so that minibatch noise
             cancels. It costs one more gradient a step. Otherwise no `value_fn` is needed.
-        max_curvature: each pair is scaled to y'y / s'y <= max_curvature, which gives AS.3 with
+        max_curvature: each pair is scaled to y'y / s'y <= max_curvature, so that
             ||B_k|| <= (memory_size + 1) max_curvature.
     """
     check_count("memory_size", memory_size)

@@ -36,7 +36,7 @@ def safeguard(
     radius_factor: float = 1e3,
     decrease_fraction: float = 1e-3,
 ) -> Rule:
-    """Takes the step that `optimizer` proposes, changed as little as Step 2 needs.
+    """Takes the step that `optimizer` proposes, changed as little as ADAGB2's conditions need.
 
     The proposal is clipped into the bounds and the trust box. If the quadratic model then falls
     by less than tau times what the Cauchy step gives, the step is moved toward the Cauchy step
@@ -47,8 +47,8 @@ def safeguard(
     Args:
         optimizer: any optax optimizer or chain, with its own learning rate. It is given the
             gradients, the parameters and the keywords of `update`. Its `value_fn` projects first.
-        radius_factor: kappa_s >= 1.
-        decrease_fraction: tau in (0, 1].
+        radius_factor: kappa_s >= 1: how many times AdaGrad's step, Delta, a step may be.
+        decrease_fraction: tau in (0, 1]: the least share of the Cauchy step's decrease.
 
     Example:
         >>> import jax.numpy as jnp, optax, adagb2_jax as ab

@@ -51,7 +51,7 @@ def test_a_lane_is_as_a_solve_of_its_own(x64):
     # The last lane needs no step, and the first cannot begin.
     starts = np.vstack([np.full(SIZE, np.nan), STARTS, solve(STARTS[0]).x])
     batch = jax.vmap(lambda x0: solve(x0, tol=1e-6))(starts)
-    assert (batch.status[0], batch.num_steps[-1]) == (ab.Status.NOT_FINITE, 0)
+    assert (batch.status[0], batch.num_evaluations[-1]) == (ab.Status.NOT_FINITE, SIZE + 1)
     for lane, x0 in enumerate(starts[1:], 1):
         alone = solve(x0, tol=1e-6)
         assert (batch.success[lane], batch.num_steps[lane]) == (True, alone.num_steps)
@@ -81,3 +81,22 @@ def test_it_stays_in_the_box_and_leaves_a_saddle():
     assert result.success
     assert (np.array(points) >= lower).all()
     np.testing.assert_allclose(np.abs(result.x), [1, *lower[1:]], atol=1e-5)
+
+
+def test_it_does_not_end_at_an_inflection():
+    for x0 in STARTS + 0.5:
+        result = ab.minimize(inflected, x0)
+        assert result.success
+        np.testing.assert_allclose(result.x, 0.2 - 0.75, atol=1e-4)
+
+
+def inflected(x):
+    return jnp.sum((x - 0.2) ** 3 + (x - 0.2) ** 4)
+
+
+def test_a_bound_that_underflows_in_its_scale_is_kept():
+    result = ab.minimize(
+        lambda x: jnp.sum((x + 99) ** 2 + x * jnp.log(x)), STARTS[0] * 1e9, lower=1e-30
+    )
+    assert np.isfinite(result.value)
+    assert np.float32(1e-30) <= result.x.min() <= result.x.max() < 1e-3

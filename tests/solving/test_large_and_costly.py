@@ -113,6 +113,17 @@ def test_the_rule_preconditions_the_users_tree_on_the_free_entries(x64):
     assert state.num_products <= 4
 
 
+def test_leaves_of_two_dtypes(x64):
+    x0 = {"a": np.ones(3, np.float32), "b": np.ones(2)}
+
+    def loss(x):
+        return jnp.sum((x["a"] + 1) ** 2).astype(float) + jnp.sum((x["b"] - 2) ** 2)
+
+    result = ab.minimize(loss, x0, lower=0.0)
+    assert result.success
+    np.testing.assert_allclose([*result.x["a"], *result.x["b"]], [0, 0, 0, 2, 2], atol=1e-5)
+
+
 def test_quasi_newton_counts_truly_and_keeps_up_with_lbfgsb(x64):
     points = []
 

@@ -2,7 +2,7 @@
 
 A Newton step costs a gradient for each variable and some factorizations, and far from a minimum it
 gains little more than one of these. They begin from the first Hessian's diagonal, so they are as
-free of units as Newton's steps. They decide nothing: Newton's steps always follow.
+free of units as Newton's steps. Those always follow, and decide how the search ends.
 """
 
 from typing import NamedTuple
@@ -11,8 +11,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from adagb2_jax.box import Box
 from adagb2_jax.contract import Trial
 from adagb2_jax.problem import Problem
+from adagb2_jax.solving import scaling
 from adagb2_jax.solving.dense import bfgs
 from adagb2_jax.solving.dense.convergence import Iterate
 from adagb2_jax.solving.termination import Limits
@@ -56,12 +58,13 @@ class Approach(NamedTuple):
     def step(self, problem: Problem, now: Iterate) -> tuple["Approach", Iterate, jax.Array]:
         """Tries one point. Returns the new state and iterate, and whether the point was kept."""
         at, lengths = now.at, jnp.maximum(now.rule.lengths, now.rule.greatest)
-        is_held = problem.box.is_pressed(at.params * now.scale, at.gradient)
+        box = Box.around(at.params, **scaling.scaled_bounds(problem.box, now.scale))
+        is_held = box.is_pressed(at.params, at.gradient)
         pull = jnp.where(is_held, 0, at.gradient / now.unit)
         way = jnp.where(is_held, 0, -times(self.inverse, pull))
         way = jnp.nan_to_num(way * jnp.minimum(self.radius / trees.norm(way / lengths), 1))
 
-        x = problem.box.project((at.params + way) * now.scale)
+        x = box.project(at.params + way) * now.scale
         loss, grads = jax.value_and_grad(problem.value_fn(x))(x)
         trial = Trial(x / now.scale, loss.astype(x.dtype), grads * now.scale)
         step, rise = trial.params - at.params, trial.loss - at.loss

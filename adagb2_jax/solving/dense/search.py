@@ -38,7 +38,7 @@ class State(NamedTuple):
         restarts: whether a new run of ADAGB2 begins there, with new scales.
         status: `STOPPED` while the search goes on.
         is_in_doubt: whether `status` has yet to be verified.
-        approach: None unless BFGS steps follow the first iteration.
+        approach: the BFGS steps after the first iteration; None if they do not suit the problem.
     """
 
     now: Iterate
@@ -89,9 +89,10 @@ class DenseSearch:
         )
         goes_on &= ~(self.limits.is_absolute & (now.criticality <= self.limits.tol))
         return last._replace(
-            now=now,
+            # The next Newton iteration has no step to review, and evaluates B at this point.
+            now=now._replace(rule=now.rule._replace(last_length=0 * now.rule.last_length)),
             trial_point=now.at.params * now.scale,
-            restarts=jnp.array(True),
+            progress=Progress.none(now.scale.dtype),
             num_steps=last.num_steps + is_kept.astype(jnp.int32),
             num_evaluations=last.num_evaluations + 1,
             approach=found._replace(goes_on=goes_on),
@@ -112,7 +113,8 @@ class DenseSearch:
         unit = jnp.where(restarts, scaling.power_of_two(slope), last.now.unit)
         trial = Trial(x / scale, jnp.where(is_finite | restarts, loss, jnp.nan), gradient)
         is_kept, rule = last.now.rule.review(last.now.at, trial, unit)
-        is_kept |= restarts
+        has_moved = ~restarts & jnp.any(trial.params != last.now.at.params)
+        is_kept |= ~has_moved
         anew = fresh.step._replace(greatest=greatest / scale), Progress.none(x.dtype)
         rule, progress = trees.select(restarts, anew, (rule, last.progress))
         squares = jnp.where(is_kept, last.sum_of_squares[1], last.sum_of_squares[0])
@@ -122,9 +124,8 @@ class DenseSearch:
         # Under vmap, a lane that has ended must not prolong the rule's own loop. Before an
         # approach, only the rule's lengths are wanted.
         is_sound, is_first = is_finite | ~restarts, last.num_evaluations == 0
-        approaches = (
-            is_first & (approach.budget(problem, limits) > x.size) & approach.suits(problem)
-        )
+        approaches = is_first & ~(limits.is_absolute & (criticality <= limits.tol))
+        approaches &= approach.suits(problem) & (approach.budget(problem, limits) > x.size)
         wants_step = (self.phase(last) == STEP) & is_sound & ~approaches
         goal = Goal(limits.tol, jnp.where(wants_step, 0, -1))
         updates, opt_state = optimizer.update(
@@ -142,12 +143,12 @@ class DenseSearch:
         # The scales are fixed for one run of ADAGB2. Once they are far off, another run begins.
         is_outgrown = jnp.any(jnp.abs(at.params) > _extent(x) ** 0.25)
         is_outgrown |= is_kept & (slope > 0) & (slope * _extent(x) < unit)
-        num_steps = last.num_steps + (is_kept & ~restarts).astype(jnp.int32)
+        num_steps = last.num_steps + (is_kept & has_moved).astype(jnp.int32)
         num_evaluations = last.num_evaluations + 1 + x.size
         status = _first_of(
             (problem.box.is_empty(), Status.INVALID_BOUNDS),
             (~is_sound, Status.NOT_FINITE),
-            (has_converged & (limits.is_absolute | ~approaches), Status.CONVERGED),
+            (has_converged & ~approaches, Status.CONVERGED),
             (is_stuck & ~is_outgrown & ~approaches, Status.STALLED),
             (num_steps >= limits.max_steps, Status.MAX_STEPS),
             (num_evaluations > limits.max_evaluations - 1 - x.size, Status.MAX_EVALUATIONS),

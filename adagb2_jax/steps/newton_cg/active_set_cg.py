@@ -200,7 +200,7 @@ def _advance(
     reach = jax.tree.map(lambda s, p, e: jnp.where(p == 0, 0, (e - s) / p), step, direction, ends)
 
     def urgency(p: jax.Array, t: jax.Array, end: jax.Array) -> jax.Array:
-        return jnp.where((p != 0) & (jnp.abs(end) >= wall), 1 / t, 0)
+        return jnp.where((p != 0) & (jnp.abs(end) >= wall.astype(end.dtype)), 1 / t, 0)
 
     to_wall = 1 / trees.largest(jax.tree.map(urgency, direction, reach, ends))
     length = jnp.minimum(wanted, jnp.minimum(trees.largest(reach), to_wall))

@@ -74,8 +74,8 @@ def newton_cg(
     is a fresh sample, so the radius shrinks when steps only fit their own batch.
 
     Args:
-        radius_factor: kappa_s >= 1.
-        decrease_fraction: tau in (0, 1]. The radius never cuts a step below what tau asks for.
+        radius_factor: kappa_s >= 1: how many times AdaGrad's step, Delta, a step may be.
+        decrease_fraction: tau in (0, 1]: the least share of the Cauchy step's decrease.
         check_values: evaluate `value_fn` at the end of each step, inside the box, and shorten the
             step while the loss does not fall or is not finite. Pass the current loss to `update`
             as `value=` to save an evaluation.

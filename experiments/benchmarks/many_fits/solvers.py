@@ -1,7 +1,7 @@
 """Each solver on the curves of one family.
 
 The peers have no scaling of their own, so they get variables and noise of size 1. Ours get the
-problem as it is written.
+problem as it is written, and once more in the peers' units, with a tolerance as rough as theirs.
 """
 
 import functools
@@ -18,6 +18,8 @@ from experiments.peers import solvers as peers
 from experiments.peers.solvers import Solution
 
 BLOCK = 64
+# On the gradient, for variables and noise of size 1.
+ROUGH_TOL = 1e-2
 Fitter = Callable[[Any], Solution]
 
 
@@ -75,17 +77,22 @@ def compiled(family: Family) -> dict[str, Fitter]:
         result = solve(function, family.start, args=(y,), **box)
         return Solution(result.x, result.num_evaluations)
 
+    def ours_in_units(y: jax.Array) -> Solution:
+        fit = ab.least_squares(in_units, start, lower=lower, upper=upper, args=(y,), tol=ROUGH_TOL)
+        return Solution(fit.x * units, fit.num_evaluations)
+
     def optimistix(tol: float, cholesky: bool, y: jax.Array) -> Solution:
         x, steps = peers.optimistix_least_squares(in_units, start, y, tol, cholesky)
         return Solution(x * units, steps)
 
     def jaxopt(y: jax.Array) -> Solution:
-        solver = peers.jaxopt_lbfgsb(squares(in_units), tol=1e-2)
+        solver = peers.jaxopt_lbfgsb(squares(in_units), tol=ROUGH_TOL)
         x, evaluations = peers.by_jaxopt(solver, start, (lower, upper), y)
         return Solution(x * units, evaluations)
 
     each: dict[str, Fitter] = {
         "least_squares": functools.partial(ours, ab.least_squares, residuals),
+        "least_squares, tol": ours_in_units,
         "minimize": functools.partial(ours, ab.minimize, squares(residuals)),
         "optimistix, QR": functools.partial(optimistix, 1e-4, False),
         "optimistix, Cholesky": functools.partial(optimistix, 1e-4, True),

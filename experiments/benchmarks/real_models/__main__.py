@@ -1,6 +1,7 @@
 """Trains five real models with steer and with its peers, on one seed, and scores them held out."""
 
 import functools
+import pathlib
 
 import jax
 
@@ -14,6 +15,12 @@ from experiments.saved import Saved
 
 SEED = 0
 METHODS = ["Adam", *OURS, "Muon", "Prodigy", "Mechanic", "schedule-free"]
+PLOTTED = {
+    "steer": "navy",
+    "steer, no value_fn": "royalblue",
+    "Prodigy": "chocolate",
+    "Mechanic": "gray",
+}
 
 
 def at_its_best(contest: Contest, method: str) -> Outcome:
@@ -76,6 +83,25 @@ def cost(contest: Contest) -> list[reporting.Row]:
     ]
 
 
+def plot(rows: list[reporting.Row], path: pathlib.Path) -> None:
+    """Ours and the other methods that take no rate, as bars beside tuned Adam."""
+    models = list(dict.fromkeys(row["model"] for row in rows))
+    figure, (axes,) = reporting.new_figure()
+    figure.set_size_inches(8, 3.2)
+    width = 0.8 / len(PLOTTED)
+    for place, (method, colour) in enumerate(PLOTTED.items()):
+        own = [row for row in rows if row["method"] == method]
+        places = [models.index(row["model"]) + (place + 0.5) * width - 0.4 for row in own]
+        falls = [float(row["% of Adam's fall"]) for row in own]
+        bars = axes.bar(places, falls, width, label=method, color=colour)
+        axes.bar_label(bars, fmt="%.0f", fontsize=8, padding=-11, color="white")
+    axes.axhline(100, color="black", linestyle="--", linewidth=1, label="tuned Adam")
+    axes.set_xticks(range(len(models)), models)
+    axes.set_ylabel("fall of the held-out loss,\n% of tuned Adam's")
+    figure.legend(loc="outside upper center", ncols=len(PLOTTED) + 1, frameon=False)
+    reporting.save_figure(figure, path)
+
+
 def main() -> None:
     parser = reporting.parser(__doc__, "benchmarks")
     parser.add_argument("--models", nargs="+", choices=TASKS, default=list(TASKS))
@@ -92,6 +118,8 @@ def main() -> None:
             rows += losses(contest, options.methods, saved)
         jax.clear_caches()
     reporting.report(rows, options.output / f"real_models{'_cost' * options.cost}.csv")
+    if not options.cost:
+        plot(rows, options.output / "real_models.png")
 
 
 if __name__ == "__main__":
