@@ -92,6 +92,13 @@ def test_one_very_stiff_direction(x64):
     np.testing.assert_allclose(result.x, at(scipy.optimize.brentq(balance, -1, 1)), atol=1e-6)
 
 
+def test_a_redundant_fit_with_a_stiff_direction_is_not_taken_for_solved(x64):
+    problem = problems.generate(20568, 10, "float64")
+    box = {"lower": problem.lower, "upper": problem.upper}
+    fit = ab.least_squares(problems.residuals, problem.x0, args=problem.args, **box)
+    assert not fit.success or problem.excess(fit.x) < problems.FAR_OFF
+
+
 @pytest.mark.parametrize(
     ("solver", "size", "dtype"),
     [(ab.least_squares, 5, "float32"), (ab.minimize, 5, "float64"), (ab.minimize, 40, "float64")],

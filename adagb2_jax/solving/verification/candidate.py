@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from adagb2_jax.contract import Trial
 from adagb2_jax.curvature._autodiff import as_operator, linearized_gradient
@@ -18,6 +19,8 @@ from adagb2_jax.solving.termination import STANDARD_ERRORS
 from adagb2_jax.vectors import Tree, trees
 
 _PAIRED_SAMPLES = 16
+# In a Jacobian with unit columns, a singular value below this many eps is a redundancy's rounding.
+_REDUNDANT_SLOPE = 0.2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,6 +61,12 @@ class Candidate:
     def height(self) -> jax.Array:
         """The size of the loss, or of its fall if that is greater."""
         return jnp.maximum(self.fall, jnp.abs(self.value))
+
+    @property
+    def redundant_slope(self) -> jax.Array:
+        """What rounding leaves of the gradient along redundancies, for a Hessian with rows of 1."""
+        residuals = jnp.sqrt(2 * jnp.abs(self.value) * (optax.tree.size(self.x) - 1))
+        return _REDUNDANT_SLOPE * trees.resolution(self.x) * residuals
 
     @property
     def probe_cost(self) -> int:

@@ -42,7 +42,6 @@ class _Task(NamedTuple):
     limits: Any
     max_products: jax.Array
     tolerance: Any
-    crosses_limits: bool = False
     follows_last: bool = False
 
 
@@ -90,8 +89,9 @@ def analyse(
 
         is_done = jax.tree.map(lambda s: task.follows_last & (s != 0), last_step)
         gradient = trees.zero_where(is_done, task.gradient)
+        # A projection excites the stiff directions, whose rounding would drown a valley's slope.
         found, work = active_set_cg.solve(
-            scaled_product, gradient, task.limits, wants_more, crosses_limits=task.crosses_limits
+            scaled_product, gradient, task.limits, wants_more, crosses_limits=False
         )
         image = trees.add_scaled(found.residual, -1, gradient)
         return (spent + work.evaluations, found.step), (found.step, image)
@@ -99,7 +99,9 @@ def analyse(
     limits = tuple(jax.tree.map(limit, side, unit) for side in at.room)
     cones = tuple(jax.tree.map(cone, side, unit, is_loose) for side in at.room)
     # A valley's slope may be far below the rest of the gradient, so Newton's step is found finely.
-    newton = _Task(gradient, limits, products_for_step, eps**0.75, crosses_limits=True)
+    # But on a slope of mere rounding it would run off, and that would drown the rest of it.
+    finest = jnp.maximum(eps**0.75, at.redundant_slope / length)
+    newton = _Task(gradient, limits, products_for_step, finest)
     slope = jax.tree.map(tilt, scatter(unit, 0), *cones)
     tilted = _Task(slope, cones, jnp.int32(min(4 * size, _PRODUCTS_FOR_CURVATURE)), eps**0.5)
     tasks, nothing = [newton, tilted, tilted._replace(follows_last=True)], trees.working_zeros(unit)

@@ -20,9 +20,7 @@ _NOISE_ULPS, _NOISE_PROBES, _MOST_PROBES = 64, 6, 48
 _PRODUCTS_FOR_STEP = 250
 # A loss may round its operands to bfloat16, whatever their dtype.
 _COARSEST_SPACING = 2**-7
-# In a Jacobian with unit columns, a singular value below this many eps is a redundancy's rounding.
-_REDUNDANT_SLOPE = 0.2
-# Below this many, rounding hides the lowest point of its valley.
+# Below this many eps, a singular value of the Jacobian has a valley whose end rounding hides.
 _RESOLVED_VALLEY = 32
 
 
@@ -83,17 +81,15 @@ def verify(
     model = quadratic.analyse(at, product, stiffness, flatness.loose, products, budget - spent)
     spent += model.evaluations
 
-    def drift(step: Tree) -> jax.Array:
-        """The error that rounding a step would bring to the residuals, if the loss had such."""
-        return trees.resolution(at.x) * trees.wide_norm(trees.multiply(step, stiffness))
+    def scaled_length(step: Tree) -> jax.Array:
+        return trees.wide_norm(trees.multiply(step, stiffness))
 
     def least_fall(step: Tree) -> jax.Array:
-        # Each redundant parameter leaves a slope of mere rounding. One below tol is no concern.
-        slope = _REDUNDANT_SLOPE * jnp.sqrt(2 * jnp.abs(at.value) * (optax.tree.size(at.x) - 1))
+        # A slope below tol is no concern, nor is one of mere rounding.
         by_tolerance = jnp.where(limits.is_absolute, limits.tol, 0) * trees.norm(step)
         # At a kink the loss falls a little, but by far less than its gradient promises.
         least = jnp.maximum(grain, model.diagonal_decrease / 1000)
-        return least + slope * drift(step) + by_tolerance
+        return least + at.redundant_slope * scaled_length(step) + by_tolerance
 
     downhill = _downhill(at, model, rounding)
     home, far = flatness.lines(at, stiffness, rounding)
@@ -104,7 +100,7 @@ def verify(
 
     # If the diagonal explains the gain, the long part of the jump may be along a redundancy.
     gain, jump = at.value - found.last.loss, optax.tree.sub(*trees.widen((found.last.params, at.x)))
-    is_too_flat = 2 * gain < (_RESOLVED_VALLEY * drift(jump)) ** 2
+    is_too_flat = 2 * gain < (_RESOLVED_VALLEY * trees.resolution(at.x) * scaled_length(jump)) ** 2
     is_too_flat &= (gain > 2 * model.diagonal_decrease) & ~limits.is_absolute
     is_newton_step = found.has_fallen & ~far_off.has_fallen
     return Verdict(

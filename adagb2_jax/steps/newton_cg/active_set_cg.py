@@ -83,7 +83,7 @@ def solve(
     ends_at_radius: bool = True,
     start: Start | None = None,
     precondition: Callable[[Tree], tuple[Tree, Any]] = lambda vector: (vector, True),
-    crosses_limits: Any = True,
+    crosses_limits: bool = True,
 ) -> tuple[Solution, Work]:
     """Lowers g's + s'B s / 2, and returns the cost too.
 
@@ -125,7 +125,7 @@ def solve(
         image, work = product(vector)
         slope, curvature = trees.dot(at.residual, vector), trees.dot(vector, image)
         wanted = jnp.where(curvature > 0, -slope / curvature, jnp.inf)
-        wall = jnp.where(crosses_limits, edge, 0)
+        wall = edge if crosses_limits else zero
         length, moved, is_stopped = _advance(at.step, vector, wanted, limits, wall)
         advances = ~at.is_outside & jnp.isfinite(curvature) & (slope < 0) & (length < jnp.inf)
         projects = at.is_outside & jnp.isfinite(curvature)
