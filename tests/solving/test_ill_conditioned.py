@@ -48,6 +48,15 @@ def test_a_line_against_unix_time_is_right_or_says_what_to_do(solver):
     assert (statuses[0], statuses[-1]) == (ab.Status.ILL_CONDITIONED, ab.Status.CONVERGED)
 
 
+def test_a_slope_that_the_gradients_rounding_cancels_is_not_taken_for_redundancy():
+    rng, share = np.random.default_rng(0), np.linspace(0, 1, 50)
+    t = rng.uniform(1.2e9, 2e9, (200, 1)) + rng.uniform(600, 900, (200, 1)) * share
+    y = rng.uniform(-30, 30, (200, 1)) + 3 * share + 0.05 * rng.normal(size=t.shape)
+    fit = fit_by(ab.minimize, line)
+    statuses = jax.lax.map(lambda data: fit([0, 0], args=data).status, (t, y))
+    np.testing.assert_array_equal(statuses, ab.Status.ILL_CONDITIONED.value)
+
+
 def test_a_column_that_is_the_rounded_sum_of_two_is_redundant():
     for seed in range(8):
         rng = np.random.default_rng(seed)

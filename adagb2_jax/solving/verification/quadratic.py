@@ -106,8 +106,8 @@ def analyse(
     tilted = _Task(slope, cones, jnp.int32(min(4 * size, _PRODUCTS_FOR_CURVATURE)), eps**0.5)
     tasks, nothing = [newton, tilted, tilted._replace(follows_last=True)], trees.working_zeros(unit)
     (spent, _), answers = control.scan_list(run, (jnp.int32(0), nothing), tasks, at.x)
-    (step, image), *ways = answers
-    way, bent = trees.select(trees.dot(*ways[0]) < 0, *ways)
+    (step, image), first, second = answers
+    way, bent = trees.select((trees.dot(*first) < 0) | ~(trees.dot(*second) < 0), first, second)
 
     # Whatever CG has left of the step is estimated from the diagonal, which is about 1.
     residual = trees.add(gradient, image)

@@ -94,8 +94,9 @@ def verify(
     downhill = _downhill(at, model, rounding)
     home, far = flatness.lines(at, stiffness, rounding)
     jitter = _jitter(at, stiffness, is_stuck | (downhill.count + home.count > 0))
-    lines = [jitter, downhill, home, far, _newton(at, model, grain, is_stuck)]
-    found, (_, _, at_home, far_off, _) = probes.probe(at, lines, least_fall, budget - spent)
+    valley = _valley(at, model, scaled_length(model.way_down), is_stuck & ~limits.is_absolute)
+    lines = [jitter, downhill, home, far, _newton(at, model, grain, is_stuck), valley]
+    found, (_, _, at_home, far_off, *_) = probes.probe(at, lines, least_fall, budget - spent)
     spent, blur = spent + found.evaluations, rounding + 2 * found.noise
 
     # If the diagonal explains the gain, the long part of the jump may be along a redundancy.
@@ -164,6 +165,14 @@ def _newton(at: Candidate, model: quadratic.Analysis, rounding: jax.Array, is_wa
     step = trees.scale(share, model.newton_step)
     count = jnp.where(is_wanted, _probes(share * model.decrease / rounding), 0)
     return Line(step, count, termination.relative_length(step, at.sizes) <= 2 * _COARSEST_SPACING)
+
+
+def _valley(at: Candidate, model: quadratic.Analysis, length: jax.Array, is_wanted: Any) -> Line:
+    """Along a flat way, the gradient's rounding may cancel a slope that a long step still shows."""
+    blur = _RESOLVED_VALLEY * trees.resolution(at.x) * length
+    is_flat = jnp.abs(model.curvature) < blur**2
+    stretch = jnp.where(is_flat, jnp.sqrt(jnp.abs(at.value)) / blur, 0)
+    return Line(trees.scale(stretch, model.way_down), jnp.where(is_wanted & is_flat, 2, 0))
 
 
 def _probes(ratio: jax.Array) -> jax.Array:

@@ -147,6 +147,8 @@ def solve(
         goes_on = advances & (length == wanted) & ~is_outside & ~releases
         # A direction that fails is tried again from scratch, and if that fails CG gives up.
         gives_up = ~advances & ~projects & ~(at.last.curvature > 0) & ~at.is_deflated
+        # A model that always falls has risen by rounding alone, which the way back would carry.
+        may_end = is_best | (not crosses_limits)
         return _Turn(
             step=step,
             residual=residual,
@@ -156,7 +158,7 @@ def solve(
             is_deflated=at.is_deflated & goes_on,
             is_preconditioned=is_preconditioned,
             best=trees.select(is_best, Solution(step, residual, trees.norm(force)), at.best),
-            finished=gives_up | (is_best & (trees.largest(step) >= edge)),
+            finished=gives_up | (may_end & (trees.largest(step) >= edge)),
             work=at.work.plus(work),
         )
 
