@@ -101,11 +101,19 @@ def test_one_very_stiff_direction(x64):
     np.testing.assert_allclose(result.x, at(scipy.optimize.brentq(balance, -1, 1)), atol=1e-6)
 
 
-def test_a_redundant_fit_with_a_stiff_direction_is_not_taken_for_solved(x64):
-    problem = problems.generate(20568, 10, "float64")
+@pytest.mark.parametrize(
+    ("solver", "seed", "size"),
+    [
+        pytest.param(ab.least_squares, 20568, 10, id="redundant, with a stiff direction"),
+        pytest.param(ab.least_squares, 13193, 3, id="a negligible step releases a bound"),
+        pytest.param(ab.minimize, 9243, 5, id="rounding inflates CG's direction"),
+    ],
+)
+def test_a_hidden_valley_is_not_taken_for_a_minimum(x64, solver, seed, size):
+    problem = problems.generate(seed, size, "float64")
     box = {"lower": problem.lower, "upper": problem.upper}
-    fit = ab.least_squares(problems.residuals, problem.x0, args=problem.args, **box)
-    assert not fit.success or problem.excess(fit.x) < problems.FAR_OFF
+    result = fit_by(solver, problems.residuals)(problem.x0, args=problem.args, **box)
+    assert not result.success or problem.excess(result.x) < problems.FAR_OFF
 
 
 @pytest.mark.parametrize(

@@ -43,20 +43,29 @@ class Iterate(NamedTuple):
         return termination.rounding(self.at.loss, self.at.params, stiffness)
 
     @property
+    def promise(self) -> jax.Array:
+        """The decrease that Newton's step promises."""
+        return -slope_along(self.rule.newton.step, self.at.gradient) / 2
+
+    @property
     def is_singular(self) -> jax.Array:
         """Whether rounding has hidden some direction from B, whose Newton step then falls short."""
         least = 100 * self.scale.size * trees.resolution(self.scale)
         return ~(self.rule.newton.least_pivot > least)
 
-    def is_suspect(self, movable: jax.Array, is_exact: bool) -> jax.Array:
+    def is_suspect(self, room: tuple[jax.Array, jax.Array], is_exact: bool) -> jax.Array:
         """Whether this may be a saddle, an inflection or a plateau, for all that B shows."""
         at, rule, sizes = self.at, self.rule, scaling.or_else(self.rule.greatest, 1)
-        influence = (jnp.abs(at.gradient) + jnp.abs(diagonal(self.matrix)) * sizes) * sizes
+        curvatures = jnp.abs(diagonal(self.matrix))
+        influence = (jnp.abs(at.gradient) + curvatures * sizes) * sizes
         dwindled = trees.resolution(sizes) ** 0.5 * self.unit * rule.steepest * sizes**2
         is_faint = influence <= jnp.maximum(self.rounding, dwindled)
         if not is_exact:  # A convex B shows no saddle. Steps lead away from one, unless they are 0.
             is_faint |= (at.gradient == 0) & (jnp.abs(at.params) == rule.greatest) & (at.loss > 0)
-        return jnp.any(movable & is_faint) | self.is_singular
+        # The step that remains, however short, may release a variable into a long valley.
+        is_loose = at.gradient**2 <= curvatures * (2 * self.promise + self.rounding)
+        is_faint |= is_loose & ((room[0] == 0) | (room[1] == 0))
+        return jnp.any((room[0] != room[1]) & is_faint) | self.is_singular
 
 
 class Progress(NamedTuple):
@@ -83,7 +92,7 @@ class Progress(NamedTuple):
         # A variable that tends to 0 has no size of its own.
         sizes = jnp.where(given > 0, given, jnp.maximum(abs(at.params), eps**0.5 * rule.greatest))
         length, stride = (termination.relative_length(s, sizes) for s in (rule.newton.step, step))
-        promise = -slope_along(rule.newton.step, at.gradient) / 2
+        promise = now.promise
 
         # At a kink the loss falls forever, in steps of next to nothing.
         has_fallen = (at.loss < self.loss - rounding) & (stride > eps ** (1 / 3))

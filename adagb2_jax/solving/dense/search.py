@@ -154,7 +154,7 @@ class DenseSearch:
             (num_evaluations > limits.max_evaluations - 1 - x.size, Status.MAX_EVALUATIONS),
             otherwise=Status.STOPPED,
         )
-        is_suspect = now.is_suspect(jnp.not_equal(*problem.box.room(x)), problem.is_curvature_exact)
+        is_suspect = now.is_suspect(problem.box.room(x), problem.is_curvature_exact)
         is_suspect &= status == Status.CONVERGED.value
         return State(
             now=now,

@@ -66,6 +66,7 @@ class _Turn(NamedTuple):
     is_outside: jax.Array
     is_held: Tree
     last: _Conjugate
+    last_slope: jax.Array
     is_deflated: jax.Array
     is_preconditioned: jax.Array
     best: Solution
@@ -106,6 +107,10 @@ def solve(
         is_trusted &= at.is_preconditioned
         descent = trees.zero_where(at.is_held, trees.select(is_trusted, descent, force))
         last = jnp.where(is_trusted == at.is_preconditioned, at.last.share_in(descent), 0)
+        # In exact arithmetic this is Fletcher and Reeves's share. One that rounding has inflated
+        # would leave all later directions nearly equal to the last, so that CG stands still.
+        exact = trees.dot(force, descent) / at.last_slope
+        last = jnp.where(jnp.abs(last) > 2 * jnp.abs(exact), exact, last)
         direction = trees.add_scaled(descent, -last, at.last.direction)
         if start is not None:
             first = jnp.where(at.is_deflated, deflator.share_in(descent), 0)
@@ -155,6 +160,7 @@ def solve(
             is_outside=is_outside,
             is_held=trees.select(releases, is_pressed, is_held),
             last=_Conjugate(vector, image, jnp.where(goes_on, curvature, 0)),
+            last_slope=slope,
             is_deflated=at.is_deflated & goes_on,
             is_preconditioned=is_preconditioned,
             best=trees.select(is_best, Solution(step, residual, trees.norm(force)), at.best),
@@ -172,6 +178,7 @@ def solve(
         is_outside=no,
         is_held=is_held,
         last=_Conjugate(zeros, zeros, zero),
+        last_slope=zero - 1,
         is_deflated=is_deflated,
         is_preconditioned=~no,
         best=Solution(step, residual, trees.norm(trees.zero_where(is_held, residual))),
