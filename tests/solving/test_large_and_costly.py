@@ -75,6 +75,19 @@ def test_a_poisson_solve_speeds_up_any_obstacle_from_a_cold_start(x64, name):
     assert result.num_evaluations < 250
 
 
+def test_many_barely_active_bounds_do_not_make_cg_restart_at_every_step(x64):
+    rng, pixels = np.random.default_rng(0), np.arange(64)
+    blur = np.exp(-((pixels[:, None] - pixels) ** 2) / 8) / 5
+    seen = blur @ (rng.random((64, 64)) < 0.1) @ blur + 0.002 * rng.normal(size=(64, 64))
+
+    def misfit(image):
+        return jnp.sum((blur @ image @ blur - seen) ** 2) + 1e-4 * jnp.sum(image**2)
+
+    result = ab.minimize(misfit, np.zeros((64, 64)), lower=0, tol=1e-6)
+    assert result.success
+    assert result.num_evaluations < 1050
+
+
 def test_the_rule_with_a_poisson_solve_takes_few_products(x64):
     lower, load = obstacles.fields("two hills, pressed", 63)
     loss = functools.partial(obstacles.energy, load=load)

@@ -1,11 +1,11 @@
 """Preconditioned conjugate gradients within limits, by holding the entries that cross one.
 
-CG runs on the entries that are not held, and takes whole steps. Once a step has crossed some
-limits, those entries are put on them and held, and CG begins again. That can raise the model: it
-puts a kink into a smooth step, or excites a stiff direction. But those are the errors that CG
-removes first, whereas a search along the projected step would hardly move. So the model need not
-fall in each turn, and the lowest point within the limits is kept. Held entries are released once
-they pull inward harder than the others pull at all, as in Dostál's proportioning.
+CG runs on the entries that are not held, and takes whole steps. Once it has crossed some limits by
+more than its own remaining error, those entries are put on them and held, and CG begins again. That
+can raise the model: it puts a kink into a smooth step, or excites a stiff direction. But those are
+the errors that CG removes first, whereas a search along the projected step would hardly move. So
+the model need not fall in each turn, and the lowest point within the limits is kept. Held entries
+are released once they pull inward harder than the others pull at all, as in Dostál's proportioning.
 """
 
 from collections.abc import Callable
@@ -63,7 +63,7 @@ class _Turn(NamedTuple):
 
     step: Tree
     residual: Tree
-    is_outside: jax.Array
+    must_project: jax.Array
     is_held: Tree
     last: _Conjugate
     last_slope: jax.Array
@@ -122,7 +122,7 @@ def solve(
     def turn(at: _Turn) -> _Turn:
         # A turn's one product is with the projected point, or else with the next direction.
         vector, is_preconditioned = control.cond(
-            at.is_outside,
+            at.must_project,
             lambda: (jax.tree.map(jnp.clip, at.step, *limits), at.is_preconditioned),
             lambda: next_direction(at),
             at.residual,
@@ -132,24 +132,33 @@ def solve(
         wanted = jnp.where(curvature > 0, -slope / curvature, jnp.inf)
         wall = edge if crosses_limits else zero
         length, moved, is_stopped = _advance(at.step, vector, wanted, limits, wall)
-        advances = ~at.is_outside & jnp.isfinite(curvature) & (slope < 0) & (length < jnp.inf)
-        projects = at.is_outside & jnp.isfinite(curvature)
+        advances = ~at.must_project & jnp.isfinite(curvature) & (slope < 0) & (length < jnp.inf)
+        projects = at.must_project & jnp.isfinite(curvature)
         now = trees.select(projects, (vector, trees.add(gradient, image)), (at.step, at.residual))
         ahead = moved, trees.add_scaled(at.residual, length, image)
         step, residual = trees.select(advances, ahead, now)
-        is_held = jax.tree.map(lambda held, new: held | (new & advances), at.is_held, is_stopped)
-        is_outside = trees.some(jax.tree.map(lambda s, a, b: (s < a) | (s > b), step, *limits))
+        is_beyond = jax.tree.map(lambda s, low, high: (s < low) | (s > high), step, *limits)
+        is_held = jax.tree.map(
+            lambda held, new, out: held | (new & advances) | out, at.is_held, is_stopped, is_beyond
+        )
+        is_outside, is_whole = trees.some(is_beyond), advances & (length == wanted)
+        free = trees.norm(trees.zero_where(is_held, residual))
+        # Where many bounds are barely active every step crosses some, and CG would only restart.
+        excess = trees.norm(jax.tree.map(lambda s, a, b: s - jnp.clip(s, a, b), step, *limits))
+        waits = is_outside & is_whole & (trees.norm(image) / trees.norm(vector) * excess < free)
+        # A point outside is of no use at the end, so one product is kept for its projection.
+        waits &= wants_more(Solution(step, residual, free), at.work.plus(work).plus(work))
+        is_held = trees.select(waits, at.is_held, is_held)
 
         way = trees.add_scaled(step, -1, at.best.step)
         is_best = ~is_outside & (trees.dot(way, trees.add(residual, at.best.residual)) <= 0)
         is_pressed = _is_pressed(step, residual, limits)
         force = trees.zero_where(is_pressed, residual)
         pull = trees.norm(jax.tree.map(lambda held, f: jnp.where(held, f, 0), is_held, force))
-        free = trees.norm(trees.zero_where(is_held, residual))
         reluctance = jnp.where(is_best, 1, jnp.where(projects, jnp.inf, _RELUCTANCE))
         releases = ~is_outside & ((pull > reluctance * free) | (free == 0))
 
-        goes_on = advances & (length == wanted) & ~is_outside & ~releases
+        goes_on = waits | (is_whole & ~is_outside & ~releases)
         # A direction that fails is tried again from scratch, and if that fails CG gives up.
         gives_up = ~advances & ~projects & ~(at.last.curvature > 0) & ~at.is_deflated
         # A model that always falls has risen by rounding alone, which the way back would carry.
@@ -157,7 +166,7 @@ def solve(
         return _Turn(
             step=step,
             residual=residual,
-            is_outside=is_outside,
+            must_project=is_outside & ~waits,
             is_held=trees.select(releases, is_pressed, is_held),
             last=_Conjugate(vector, image, jnp.where(goes_on, curvature, 0)),
             last_slope=slope,
@@ -175,7 +184,7 @@ def solve(
     first = _Turn(
         step=step,
         residual=residual,
-        is_outside=no,
+        must_project=no,
         is_held=is_held,
         last=_Conjugate(zeros, zeros, zero),
         last_slope=zero - 1,
