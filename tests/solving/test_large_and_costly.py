@@ -10,7 +10,7 @@ import pytest
 import scipy.optimize
 
 import adagb2_jax as ab
-from experiments.benchmarks import obstacles
+from experiments.benchmarks.obstacles import problems as obstacles
 from tests import support
 
 SIZE = 120

@@ -1,0 +1,1 @@
+"""Membranes over obstacles, with and without a preconditioner."""
