@@ -152,7 +152,7 @@ def solve(
 
         way = trees.add_scaled(step, -1, at.best.step)
         is_best = ~is_outside & (trees.dot(way, trees.add(residual, at.best.residual)) <= 0)
-        is_pressed = _is_pressed(step, residual, limits)
+        is_pressed = pressed_entries(step, residual, limits)
         force = trees.zero_where(is_pressed, residual)
         pull = trees.norm(jax.tree.map(lambda held, f: jnp.where(held, f, 0), is_held, force))
         reluctance = jnp.where(is_best, 1, jnp.where(projects, jnp.inf, _RELUCTANCE))
@@ -180,7 +180,7 @@ def solve(
     no = jnp.array(False)
     step, image, is_deflated = start or Start(zeros, zeros, no)
     deflator, residual = _Conjugate(step, image, trees.dot(step, image)), trees.add(gradient, image)
-    is_held = _is_pressed(step, residual, limits)
+    is_held = pressed_entries(step, residual, limits)
     first = _Turn(
         step=step,
         residual=residual,
@@ -200,7 +200,9 @@ def solve(
     return end.best, end.work
 
 
-def _is_pressed(step: Tree, residual: Tree, limits: Limits) -> Tree:
+def pressed_entries(step: Tree, residual: Tree, limits: Limits) -> Tree:
+    """Where the model presses an entry against its limit."""
+
     def on_leaf(s: jax.Array, r: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
         return ((s <= low) & (r >= 0)) | ((s >= high) & (r <= 0))
 

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from adagb2_jax.steps.newton_cg.active_set_cg import pressed_entries
 from adagb2_jax.steps.subproblem import Subproblem, Work
 from adagb2_jax.vectors import Tree, control, trees
 
@@ -103,15 +104,7 @@ def solve(
 
 def _unblocked(vector: Tree, step: Tree, residual: Tree, limits: tuple[Tree, Tree]) -> Tree:
     """`vector`, with 0 wherever the model presses an entry against its limit."""
-    return jax.tree.map(
-        lambda v, s, r, low, high: jnp.where(
-            ((s <= low) & (r >= 0)) | ((s >= high) & (r <= 0)), 0, v
-        ),
-        vector,
-        step,
-        residual,
-        *limits,
-    )
+    return trees.zero_where(pressed_entries(step, residual, limits), vector)
 
 
 def _project(direction: Tree, at: _Iterate, limits: tuple[Tree, Tree]) -> Tree:

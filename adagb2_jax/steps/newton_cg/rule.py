@@ -248,7 +248,9 @@ class _NewtonCg(Packable):
         # s^Q, CG takes over from as early as tau allows, and follows the gradient itself.
         fraction = jnp.where(state.radius.sees_noise & (fraction < 1), least, fraction)
         start = trees.scale(fraction, (problem.cauchy_step, problem.cauchy_product))
-        limits = problem.limits(self.radius_factor)
+        limits = (
+            pressed.limits(problem) if self.is_for_minimize else problem.limits(self.radius_factor)
+        )
         precondition = self._precondition(state, problem)
         is_corrected = self.preconditioner is not None and not problem.point.is_as_released
         if self.is_for_minimize or is_corrected:
@@ -256,7 +258,7 @@ class _NewtonCg(Packable):
             found, work = active_set_cg.solve(
                 problem.product,
                 problem.gradient,
-                pressed.limits(problem) if self.is_for_minimize else limits,
+                limits,
                 lambda at, work: (
                     wants_more(at.residual_norm, work) & pressed.stay_so(problem, at, work)
                 ),
