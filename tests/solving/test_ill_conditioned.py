@@ -37,10 +37,13 @@ def test_a_line_against_unix_time_is_right_or_says_what_to_do(solver):
     for span in 600, 1800, 7200, 3e4, 5e4, 6e4, 1e5, 1e6:
         t = 1.75e9 + np.linspace(0, span, 50)
         y = 20 + 3 * (t - t[0]) / span + 0.05 * np.sin(np.arange(50.0) ** 2)
-        slope = pytest.approx(np.polyfit(t - t[0], y, 1)[0], rel=2e-2)
+        exact = np.polyfit(t - t[0], y, 1)[0]
+        slope = pytest.approx(exact, rel=1e-2)
+        # These two spans are at the edge of what float32 resolves.
+        near = pytest.approx(exact, rel=2e-2) if span in (5e4, 6e4) else slope
         result = fit([0, 0], args=(t, y))
         statuses.append(int(result.status))
-        assert result.x[1] == slope if result.success else "Centre the data" in result.message
+        assert result.x[1] == near if result.success else "Centre the data" in result.message
         centred = fit([0, 0], args=(t - t.mean(), y))
         with jax.enable_x64(True):
             wide = fit([0, 0], args=(t, y))
