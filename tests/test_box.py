@@ -1,5 +1,7 @@
 """Never outside the box, and every form of bounds."""
 
+import functools
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -37,12 +39,13 @@ def test_no_entry_leaves_the_box(x64, dtype, grad_dtype, compile_):
 
     lower = scattered(-7, 1)
     upper = lower + np.abs(lower) * 0.02 + np.abs(scattered(-4, 1))
-    x = ab.project(jnp.asarray(rng.uniform(lower, upper), dtype), lower, upper)
+    starts = np.stack([rng.uniform(lower, upper), np.full_like(lower, -100)]).astype(dtype)
+    x, floor = (compile_(ab.project)(start, lower, upper) for start in jax.device_put(list(starts)))
+    floor = np.asarray(floor)
     naive_misses = 0
     for rate in 1.0, 37.0, 0.3:
-        grads = jnp.asarray(scattered(-3, 4), grad_dtype)
-        floor = ab.project(jnp.full_like(x, -100), lower, upper)
-        naive_misses += int(jnp.sum(x + (floor - x) < floor))
+        grads = jax.device_put(scattered(-3, 4).astype(grad_dtype))
+        naive_misses += np.sum(np.asarray(x) + (floor - np.asarray(x)) < floor)
         x = compile_(one_step)(x, grads, lower, upper, rate)
         exact = np.asarray(x).astype(np.float64)
         assert x.dtype == dtype
@@ -50,14 +53,24 @@ def test_no_entry_leaves_the_box(x64, dtype, grad_dtype, compile_):
     assert naive_misses > 1000, "the cases must be ones where rounding matters"
 
 
+@pytest.mark.parametrize("dtype", DTYPES[:2])
+def test_a_step_is_rounded_by_more_than_a_cast(dtype):
+    """XLA may drop a cast down and up again. It keeps it on a CPU, so no value can show this."""
+    x = np.ones(2, dtype)
+    assert "reduce_precision" in jax.jit(lambda x: one_step(x, x, 0.1, None)).lower(x).as_text()
+
+
+@pytest.mark.optimized
 def test_a_tiny_bound_is_respected_and_then_reached():
     path = [jnp.float32(1)]
+    step = jax.jit(lambda x: one_step(x, jnp.float32(10), 1e-10, None, rate=100.0))
     for _ in range(4):
-        path.append(one_step(path[-1], jnp.float32(10), 1e-10, None, rate=100.0))
+        path.append(step(path[-1]))
     assert all(x >= 1e-10 for x in path)
     assert path[-1] == 1e-10
 
 
+@pytest.mark.optimized
 @pytest.mark.parametrize("upper", [0.1, jnp.float32(0.1), np.float64(0.1), np.full(1, 0.1)])
 @pytest.mark.parametrize("traced", [False, True])
 def test_a_wider_bound_rounds_inward(upper, traced):
@@ -66,30 +79,43 @@ def test_a_wider_bound_rounds_inward(upper, traced):
     assert float(projected[0]) == 0.099609375
 
 
+@pytest.mark.optimized
 def test_bounds_that_underflow_or_overflow_round_inward(x64):
     assert float(ab.project(jnp.float32(0), np.float64(1e-50))) >= 1e-50
     assert float(ab.project(jnp.float16(-np.inf), -1e6)) == -65504
 
 
+@pytest.mark.optimized
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_a_python_number_pins_any_dtype(x64, dtype):
-    x = ab.project(jnp.ones(2, dtype), 0.1, 0.1)
-    assert jnp.all(one_step(x, jnp.array([1, -1], dtype), 0.1, 0.1) == 0.1)
+    step = jax.jit(lambda x, grads: one_step(ab.project(x, 0.1, 0.1), grads, 0.1, 0.1))
+    x = step(np.ones(2, dtype), np.array([1, -1], dtype))
+    assert np.all(np.asarray(x) == np.asarray(0.1, dtype))
 
 
+@pytest.mark.optimized
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_a_start_outside_is_inside_after_one_update_or_two(x64, dtype):
     rng = np.random.default_rng(2)
-    lower = jnp.asarray(rng.normal(size=5000), dtype)
-    x, grads = (jnp.asarray(scale * rng.normal(size=5000), dtype) for scale in (30, 1))
-    x1 = one_step(x, grads, lower, lower + 4)
-    assert jnp.all((lower <= x1) & (x1 <= lower + 4))
-    assert jnp.all(one_step(one_step(x, grads, lower, lower), grads, lower, lower) == lower)
+    lower, x, grads = ((scale * rng.normal(size=5000)).astype(dtype) for scale in (1, 30, 1))
+    upper, step = (lower + 4).astype(dtype), jax.jit(one_step)
+    x1 = np.asarray(step(x, grads, lower, upper))
+    assert np.all((lower <= x1) & (x1 <= upper))
+    assert np.all(np.asarray(step(step(x, grads, lower, lower), grads, lower, lower)) == lower)
 
 
 def test_the_way_back_into_the_box_does_not_fill_the_accumulator():
     tx, x = ab.adagb2(lower=0.0), jnp.array([-1000.0])
     assert tx.update(jnp.ones(1), tx.init(x), x)[1].sum_of_squares == 0.1
+
+
+def three_steps(lower):
+    return support.train(ab.adagb2(lower=lower), support.start(), 3)[0]
+
+
+@functools.cache
+def three_steps_above_zero():
+    return three_steps(0.0)
 
 
 @pytest.mark.parametrize(
@@ -107,13 +133,10 @@ def test_the_way_back_into_the_box_does_not_fill_the_accumulator():
     ],
 )
 def test_every_form_of_a_bound_gives_the_same_iterates(lower):
-    def run(lower):
-        return support.train(ab.adagb2(lower=lower), support.start(), 3)[0]
-
-    expected = run(0.0)
+    expected = three_steps_above_zero()
     assert expected["kernel"].min() < 1e-3, "the bound must matter"
-    chex.assert_trees_all_equal(run(lower), expected)
-    chex.assert_trees_all_close(jax.jit(run)(lower), expected, atol=1e-7)
+    chex.assert_trees_all_equal(three_steps(lower), expected)
+    chex.assert_trees_all_close(jax.jit(three_steps)(lower), expected, atol=1e-7)
 
 
 def test_none_frees_a_subtree_or_an_entry_and_a_list_may_be_a_tree():
@@ -165,6 +188,7 @@ def test_a_box_between_two_floats_is_refused():
         ab.project(jnp.ones(1, jnp.bfloat16), jnp.float32(0.1), jnp.float32(0.1))
 
 
+@pytest.mark.optimized
 @pytest.mark.parametrize("lower", [2.0, np.nan])
 def test_bad_traced_bounds_show_as_nan(lower):
     x = jnp.ones(2)
@@ -193,6 +217,7 @@ def test_subnormal_bounds_round_inward(x64, dtype, traced):
     assert np.float64(project(ones, None, bound)).tolist() == [0, -tiny, 0, 0, 2 * tiny]
 
 
+@pytest.mark.optimized
 def test_a_python_number_that_underflows_still_bounds_and_pins():
     assert float(ab.project(jnp.float32(-1), 1e-50)) >= 1e-50
     assert float(ab.project(jnp.float16(1), None, -1e-50)) <= -1e-50

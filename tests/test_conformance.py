@@ -10,7 +10,25 @@ import optax
 import pytest
 
 import adagb2_jax as ab
+from adagb2_jax.problem import compilation
 from tests import support
+
+
+def pairs(optimized):
+    """Every pair, of which only some are optimized, since that takes six times as long."""
+
+    def marks(pair):
+        is_core = pair in support.CORE_PAIRS
+        return [pytest.mark.optimized] * (pair in optimized) + [pytest.mark.core] * is_core
+
+    return pytest.mark.parametrize("pair", [pytest.param(p, marks=marks(p)) for p in support.PAIRS])
+
+
+# Each wrapper is optimized around this pair, which has curvature and is quick to compile.
+OPTIMIZED_PAIR = "hessian-cauchy"
+every_pair = pairs(optimized={OPTIMIZED_PAIR})
+# These take the longest, and the tests of feasibility run their steps optimized.
+SLOW_PAIRS = {"hessian-checked", "finite_difference-newton", "hessian-tuned"}
 
 
 def optimizer(pair):
@@ -19,8 +37,10 @@ def optimizer(pair):
 
 @functools.cache
 def baseline(pair):
-    """The parameters after three plain steps."""
-    params = support.train(optimizer(pair), support.start(), 3)[0]
+    """The parameters after three plain steps, compiled quickly even for an optimized test."""
+    quick = dict(compilation.options(support.start(), level=0))
+    run = jax.jit(lambda x: support.train(optimizer(pair), x, 3)[0], compiler_options=quick)
+    params = run(support.start())
     assert support.is_inside(params)
     assert support.loss(params) < 0.9 * support.loss(support.start())
     return params
@@ -30,6 +50,20 @@ def assert_like_baseline(params, pair):
     # Finite differences magnify a change of rounding by 1 / sqrt(eps).
     tolerance = 5e-3 if pair.startswith("finite_difference") else 2e-5
     chex.assert_trees_all_close(params, baseline(pair), atol=tolerance)
+
+
+@jax.jit
+def loop_with_an_invariant(x, y):
+    return jax.lax.while_loop(lambda x: x[0] < 9, lambda x: x + jnp.exp(y), x)
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("is_optimized", [False, pytest.param(True, marks=pytest.mark.optimized)])
+def test_the_optimized_mark_reaches_the_compiler(is_optimized):
+    """Both cases share a function, so this also fails if one gets the other's cached program."""
+    text = loop_with_an_invariant.lower(np.ones(2, "f4"), np.ones(2, "f4")).compile().as_text()
+    is_hoisted = "body/exp" in text[text.index("ENTRY") :]
+    assert is_hoisted == is_optimized
 
 
 class TestVariants(chex.TestCase):
@@ -43,7 +77,7 @@ class TestVariants(chex.TestCase):
             assert_like_baseline(params, pair)
 
 
-@support.every_pair
+@pairs(optimized=set(support.PAIRS) - SLOW_PAIRS)
 def test_donated_buffers_and_one_trace(pair):
     chex.clear_trace_counter()
     tx, params = optimizer(pair), support.start()
@@ -54,32 +88,36 @@ def test_donated_buffers_and_one_trace(pair):
     assert_like_baseline(params, pair)
 
 
-@support.every_pair
+@every_pair
 def test_vmap(pair):
     starts = jax.tree.map(lambda x: jnp.stack([x / 2, x]), support.start())
     both = jax.vmap(lambda params: support.train(optimizer(pair), params, 3)[0])(starts)
     assert_like_baseline(jax.tree.map(lambda x: x[1], both), pair)
 
 
-@support.every_pair
+@every_pair
 @pytest.mark.parametrize("wide", [False, True], ids=["x32", "x64"])
 def test_state_types_never_change(pair, wide):
     mixes = [("float16", "float16"), ("bfloat16", "float32")]
     mixes += [("float32", "float32"), ("float64", "bfloat16")] if wide else []
     with jax.enable_x64(wide):
         tx = optimizer(pair)
+        step = jax.jit(support.step_of(tx))
         for dtypes in mixes:
             params = support.start(*dtypes)
             before = jax.eval_shape(lambda params: (params, tx.init(params)), params)
-            after = jax.eval_shape(support.step_of(tx), *before)
+            after = step.eval_shape(*before)
             chex.assert_trees_all_equal_shapes_and_dtypes(before, after)
             assert not any(leaf.weak_type for leaf in jax.tree.leaves((before, after)))
-        params = support.train(tx, support.start(*mixes[-1 if wide else 0]), 10)[0]
+        params = support.start(*mixes[-1 if wide else 0])
+        state = tx.init(params)
+        for _ in range(10):
+            params, state = step(params, state)
         assert support.is_inside(params)
         assert support.loss(params) < 0.7 * float(support.loss(support.start()))
 
 
-@support.every_pair
+@every_pair
 def test_chains_and_injected_hyperparameters(pair):
     injected = optax.inject_hyperparams(ab.adagb2)(lambda _: 0.5, **support.settings(pair))
     named = optax.named_chain(("clip", optax.clip(1e3)), ("adagb2", injected))
@@ -90,7 +128,7 @@ def test_chains_and_injected_hyperparameters(pair):
 
 
 @pytest.mark.lenient  # MultiSteps multiplies floats by a boolean.
-@support.every_pair
+@every_pair
 def test_multi_steps(pair):
     tx = optax.MultiSteps(optimizer(pair), 2)
     assert_like_baseline(support.train(tx, support.start(), 6)[0], pair)
@@ -114,7 +152,14 @@ def whole(group, params):
     return jax.tree.map(lambda g, p: p if is_hidden(g) else g, group, params, is_leaf=is_hidden)
 
 
-@pytest.mark.parametrize("pair", [p for p in support.PAIRS if p[:4] not in ("gaus", "oper")])
+@pytest.mark.parametrize(
+    "pair",
+    [
+        pytest.param(pair, marks=[pytest.mark.optimized] * (pair == OPTIMIZED_PAIR))
+        for pair in support.PAIRS
+        if not pair.startswith(("gauss_newton", "operator"))
+    ],
+)
 def test_partition_with_full_tree_bounds_and_an_empty_group(pair):
     params = support.start()
     groups = {"ours": optimizer(pair), "empty": optimizer(pair), "frozen": optax.set_to_zero()}
@@ -148,6 +193,7 @@ def test_a_mask_may_hide_a_subtree_that_bounds_name():
         ).init(params)
 
 
+@pytest.mark.optimized
 def test_injected_bounds_can_be_changed_between_steps():
     tx, x = optax.inject_hyperparams(ab.adagb2)(lower=0.0), jnp.ones(1)
     state = tx.init(x)

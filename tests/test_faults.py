@@ -1,4 +1,4 @@
-"""Degenerate problems, with every model and rule."""
+"""Feasibility and degenerate problems, with every model and rule."""
 
 import chex
 import jax
@@ -23,6 +23,53 @@ def generic(pairs):
     return [pair for pair in pairs if not pair.startswith(("gauss_newton", "operator"))]
 
 
+def path_of(tx, x, num_steps, loss, has_value_fn=True):
+    """The last iterate and all of them, from a loop around a jitted step."""
+
+    @jax.jit
+    def step(x, state):
+        keywords = {"value_fn": loss} if has_value_fn else {}
+        updates, state = tx.update(jax.grad(loss)(x), state, x, **keywords)
+        return optax.apply_updates(x, updates), state
+
+    state, path = tx.init(x), []
+    for _ in range(num_steps):
+        x, state = step(x, state)
+        path.append(np.asarray(x))
+    return path[-1], np.stack(path)
+
+
+@pytest.mark.optimized
+@pytest.mark.parametrize(
+    ("dtype", "has_value_fn"), [(jnp.float16, False), (jnp.bfloat16, True), (jnp.float32, False)]
+)
+def test_steer_never_leaves_a_box_that_the_dtype_cannot_hold(dtype, has_value_fn):
+    rng = np.random.default_rng(0)
+    wider = np.float64 if dtype == jnp.float32 else np.float32
+    # Each entry heads for a bound that is much nearer to zero, since such a step rounds badly.
+    side = rng.choice([-1, 1], 4000).astype(np.float32)
+    near = (rng.choice([-1, 1], 4000) * 10 ** rng.uniform(-4, -1, 4000)).astype(wider)
+    far = (side * rng.uniform(1, 2, 4000)).astype(wider)
+    lower, upper = np.minimum(near, far), np.maximum(near, far)
+    assert np.mean(near.astype(dtype).astype(wider) != near) > 0.99
+
+    def loss(x):
+        return jnp.sum((x.astype(jnp.float32) + 3 * side) ** 2)
+
+    with jax.enable_x64(wider == np.float64):
+        x = ab.project((far * rng.uniform(0.2, 1, 4000)).astype(dtype), lower, upper)
+        ends = np.asarray(ab.project((-side).astype(dtype), lower, upper))
+        _, path = path_of(ab.steer(lower=lower, upper=upper), x, 200, loss, has_value_fn)
+    assert path.dtype == dtype
+    assert np.all((lower <= np.float64(path)) & (np.float64(path) <= upper))
+    assert np.mean(path[-1] == ends) > 0.9, "they must have reached their bounds"
+    naive = np.float64(np.asarray(x) + (ends - np.asarray(x)))
+    assert np.sum(side * naive < side * near) > 1000, (
+        "the cases must be ones where rounding matters"
+    )
+
+
+@pytest.mark.optimized
 @pytest.mark.parametrize("pair", generic([*support.PAIRS, "lbfgs_same_batch-checked"]))
 def test_nothing_is_evaluated_outside_the_box_and_pinned_entries_stay(pair):
     seen = []
@@ -33,14 +80,15 @@ def test_nothing_is_evaluated_outside_the_box_and_pinned_entries_stay(pair):
         return jnp.sum((x - jnp.array([-1, 2, 0, 0.4])) ** 2) + 0.1 * (x[0] - x[1]) ** 2
 
     tx = ab.adagb2(0.3, lower=lower, upper=upper, **parts(pair))
-    x, _, path = support.train(tx, jnp.array([0.5, 0.5, 0.7, 0.9]), 150, loss)
+    x, path = path_of(tx, np.float32([0.5, 0.5, 0.7, 0.9]), 150, loss)
     jax.effects_barrier()
     assert len(seen) >= 150
     assert np.all((lower <= np.array(seen)) & (np.array(seen) <= upper))
-    assert jnp.all(path[:, 2] == 0.7)
+    assert np.all(path[:, 2] == np.float32(0.7))
     np.testing.assert_allclose(x, [0.1, 0.9, 0.7, 0.4], atol=5e-3)
 
 
+@pytest.mark.optimized
 @pytest.mark.parametrize("pair", generic(support.PAIRS))
 def test_degenerate_problems_give_finite_feasible_steps(pair):
     """g = 0 and H = 0; H = 0; H = -I; all pinned; an infinite gradient against a bound."""
@@ -61,10 +109,10 @@ def test_degenerate_problems_give_finite_feasible_steps(pair):
         (1.0, 1.0, 0.0, 0.0): [0, 0, 0],
         (0.0, 0.0, 0.5, 1.0): [0, 0.75, 0.5],
     }.items():
-        x, state, path = run(*case)
-        assert jnp.all((path >= 0) & (path <= case[-1])), case
+        x, state, path = jax.device_get(run(*case))
+        assert np.all((path >= 0) & (path <= case[-1])), case
         np.testing.assert_allclose(x, expected, atol=2e-3, err_msg=str(case))
-        assert jnp.isfinite(state.gamma)
+        assert np.isfinite(state.gamma)
 
 
 @pytest.mark.parametrize("rule", support.RULES)
@@ -78,15 +126,22 @@ def test_a_product_that_is_not_symmetric_still_ends(rule):
 
 
 @pytest.mark.parametrize("rule", support.RULES)
-@pytest.mark.parametrize("fault", [np.nan, np.inf, -np.inf])
-def test_curvature_that_is_not_finite_gives_a_counted_first_order_step(rule, fault):
-    x, model = jnp.array([0.5, -0.25]), ab.curvature.operator(lambda x, v: fault * v)
-    tx = ab.adagb2(lower=-0.3, curvature=model, step=support.RULES[rule])
-    after, state, _ = support.train(tx, x, 1, lambda x: x @ x / 4)
+def test_curvature_that_is_not_finite_gives_a_counted_first_order_step(rule):
+    x = jnp.array([0.5, -0.25])
+
+    @jax.jit
+    def run(fault):
+        model = ab.curvature.operator(lambda x, v: fault * v)
+        tx = ab.adagb2(lower=-0.3, curvature=model, step=support.RULES[rule])
+        return support.train(tx, x, 1, lambda x: x @ x / 4)
+
     first_order = ab.adagb2(lower=-0.3, step=support.RULES[rule] if rule == "safeguard" else None)
-    np.testing.assert_allclose(after, support.train(first_order, x, 1, lambda x: x @ x / 4)[0])
-    assert (state.num_fallbacks, state.gamma) == (1, 1)
-    chex.assert_tree_all_finite(state)
+    expected = support.train(first_order, x, 1, lambda x: x @ x / 4)[0]
+    for fault in np.nan, np.inf, -np.inf:
+        after, state, _ = run(fault)
+        np.testing.assert_allclose(after, expected, err_msg=str(fault))
+        assert (state.num_fallbacks, state.gamma) == (1, 1), fault
+        chex.assert_tree_all_finite(state)
 
 
 @support.every_pair
