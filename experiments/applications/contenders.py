@@ -13,7 +13,7 @@ import numpy as np
 import optax
 
 import adagb2_jax as ab
-from experiments.peers import optimizers, solvers
+from experiments.peers import compiling, optimizers, solvers
 
 _CHECKS_IN_A_RUN = 100
 
@@ -107,17 +107,24 @@ class Optax:
     projected: bool = False
     loss: Callable[[Any, Any], jax.Array] | None = None
     widens: bool = False
+    _programs: dict[Any, Callable[..., Any]] = dataclasses.field(default_factory=dict, init=False)
 
     def run(self, application: Application, setting: Setting, seed: int) -> Curve:
         x, data = application.instance(seed)
         state = self.optimizer(lambda _: 0.0).init(x)
-        advance = functools.partial(self._advance, application, setting.sampled, data, seed)
         warm_up = optimizers.WARM_UP_SHARE * setting.steps * setting.warms_up
         rates = setting.rate, warm_up, setting.steps, 0.0 if setting.decays else 1.0
+        stretch, case = max(setting.steps // _CHECKS_IN_A_RUN, 1), (application, setting.sampled)
+        if case not in self._programs:
+            inputs = data, seed, rates, 0, stretch, x, state
+            self._programs[case] = compiling.fastest(
+                functools.partial(self._advance, *case), *inputs
+            )
+        advance = functools.partial(self._programs[case], data, seed)
         jax.block_until_ready(advance(rates, 0, 0, x, state))
         curve, seconds, step = Curve(application, data), 0.0, 0
         while step < setting.steps:
-            end = min(step + max(setting.steps // _CHECKS_IN_A_RUN, 1), setting.steps)
+            end = min(step + stretch, setting.steps)
             began = time.perf_counter()
             x, state = jax.block_until_ready(advance(rates, step, end, x, state))
             seconds, step = seconds + time.perf_counter() - began, end
@@ -125,7 +132,6 @@ class Optax:
                 break
         return curve
 
-    @functools.partial(jax.jit, static_argnums=(0, 1, 2))
     def _advance(
         self, application: Application, sampled: bool, data: Any, seed: int, rates: Any, *span: Any
     ) -> Any:
@@ -164,8 +170,8 @@ class Lbfgsb:
     def run(self, application: Application, setting: Setting, seed: int) -> Curve:
         x0, data = application.instance(seed)
         flat, unravel = jax.flatten_util.ravel_pytree(x0)
-        gradient = jax.jit(jax.value_and_grad(lambda v, data: application.loss(unravel(v), data)))
-        gradient(np.asarray(flat), data)
+        value_and_grad = jax.value_and_grad(lambda v, data: application.loss(unravel(v), data))
+        gradient = compiling.fastest(value_and_grad, np.asarray(flat), data)
         ends = (optax.tree.full_like(x0, end) for end in (-np.inf, np.inf))
         box = (ab.project(end, application.lower, application.upper) for end in ends)
         lower, upper = (jax.flatten_util.ravel_pytree(end)[0] for end in box)

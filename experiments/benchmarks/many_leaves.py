@@ -14,6 +14,7 @@ from experiments import reporting
 from experiments.benchmarks import timing
 from experiments.benchmarks.networks import residual_loss, residual_network
 from experiments.benchmarks.update_cost import BOUND, Stepper, trainer
+from experiments.peers import compiling
 from experiments.peers import solvers as peers
 
 
@@ -52,17 +53,29 @@ def tree_row(shapes: list[tuple[int, ...]]) -> reporting.Row:
 
 def first_call_row(size: int) -> reporting.Row:
     x0 = jnp.full(size, 0.5, float)
-    solvers: dict[str, Callable[[Any], Any]] = {
-        "minimize": lambda fun: ab.minimize(fun, x0, lower=0.0, upper=2.0),
-        "BFGS": lambda fun: peers.optimistix_bfgs(fun, x0, 1e-5),
-    }
-    first, _ = first_and_later(solvers, rounds=7)
+
+    def ours() -> ab.Result:
+        return ab.minimize(lambda x: chain(x), x0, lower=0.0, upper=2.0)
+
+    def bfgs(start: jax.Array) -> peers.Solution:
+        return peers.optimistix_bfgs(lambda x, _: chain(x), start, 1e-5)
+
+    def compile_and_solve(way: int) -> peers.Solution:
+        return compiling.each_way(bfgs, low_effort=True)[way](x0)
+
+    ways = range(len(compiling.each_way(bfgs, low_effort=True)))
+    theirs = {f"BFGS {way}": functools.partial(compile_and_solve, way) for way in ways}
+    # These calls also pay for what a process does only once. Every call has a new function.
+    steps, their_steps = int(ours().num_steps), int(compile_and_solve(0).count)
+    first = timing.interleave({"minimize": ours, **theirs}, rounds=5)
+    best = min(theirs, key=lambda name: np.median(first[name]))
     return {
         "variables": size,
         "first call, s": float(np.median(first["minimize"])),
-        "/ optimistix's BFGS": timing.ratio(first, "minimize", "BFGS"),
-        "steps": int(solvers["minimize"](chain).num_steps),
-        "BFGS's steps": int(solvers["BFGS"](chain).count),
+        "/ optimistix's BFGS": timing.ratio(first, "minimize", best),
+        "/ that with XLA's defaults": timing.ratio(first, "minimize", "BFGS 0"),
+        "steps": steps,
+        "BFGS's steps": their_steps,
     }
 
 

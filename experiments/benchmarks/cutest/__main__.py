@@ -29,15 +29,14 @@ def solve(problem_name: str, names: list[str]) -> dict[str, Outcome]:
         return float(value), solvers.criticality(problem, x, np.asarray(gradient))
 
     tol = 1e-6 * max(1, min(measure(problem.x0)[1], 1000))
-    outcomes = {}
-    for name in names:
-        run = solvers.SOLVERS[name](problem, tol)
+
+    def outcome(run: solvers.Run) -> Outcome:
         answer, cold = timing.timed(run)
         x = np.asarray(answer.x)
         value, criticality = measure(x)
         inside = bool(np.all((problem.lower <= x) & (x <= problem.upper)))
         solved = bool(inside and criticality <= tol and np.isfinite(value))
-        outcomes[name] = {
+        return {
             "solved": solved,
             "false_success": bool(answer.claims_success) and not solved,
             "value": value if np.isfinite(value) else np.inf,
@@ -45,8 +44,24 @@ def solve(problem_name: str, names: list[str]) -> dict[str, Outcome]:
             "cold_seconds": cold,
             "warm_seconds": timing.timed(run)[1] if solved else np.inf,
         }
+
+    outcomes = {
+        name: best_of([outcome(run) for run in solvers.SOLVERS[name](problem, tol)])
+        for name in names
+    }
     jax.clear_caches()
     return outcomes
+
+
+def best_of(ways: list[Outcome]) -> Outcome:
+    """The fastest way to compile a peer, but with the shortest first call of any that does as well.
+
+    It also keeps the times of the first way, which has XLA's defaults.
+    """
+    best = min(ways, key=lambda way: way["warm_seconds"])
+    cold = min(way["cold_seconds"] for way in ways if way["solved"] == best["solved"])
+    defaults = {f"default_{field}": ways[0][field] for field in ("warm_seconds", "cold_seconds")}
+    return best | defaults | {"cold_seconds": cold}
 
 
 def summarize(results: list[dict[str, Outcome]], name: str) -> reporting.Row:
@@ -59,6 +74,10 @@ def summarize(results: list[dict[str, Outcome]], name: str) -> reporting.Row:
     def ratio(field: str) -> float:
         return float(np.exp(np.mean([np.log(a[field] / b[field]) for a, b in both])))
 
+    def over_defaults(field: str) -> float:
+        solved = [each for each in own if np.isfinite(each["default_warm_seconds"])]
+        return float(np.exp(np.mean([np.log(a[field] / a[f"default_{field}"]) for a in solved])))
+
     return {
         "solver": name,
         "solved": sum(outcome["solved"] for outcome in own),
@@ -69,6 +88,8 @@ def summarize(results: list[dict[str, Outcome]], name: str) -> reporting.Row:
         "time ratio": ratio("warm_seconds"),
         "with compilation": ratio("cold_seconds"),
         "median first call, s": float(np.median([outcome["cold_seconds"] for outcome in own])),
+        "time / own with XLA's defaults": over_defaults("warm_seconds"),
+        "first call / the same": over_defaults("cold_seconds"),
     }
 
 
@@ -92,7 +113,10 @@ def main() -> None:
     parser = reporting.parser(__doc__, "cutest")
     parser.add_argument("--set", choices=problems.SETS, default="main")
     parser.add_argument("--solvers", nargs="+", choices=solvers.SOLVERS, default=MAIN_SOLVERS)
+    parser.add_argument("--every", type=int, default=1, help="take one problem in so many")
     options = parser.parse_args()
+    if options.every < 1:
+        parser.error("--every must be at least 1")
     jax.config.update("jax_enable_x64", True)
     threadpoolctl.threadpool_limits(1)  # SciPy's solvers are faster without BLAS threads.
     warnings.simplefilter("ignore", RuntimeWarning)  # Overflow is part of some problems.
@@ -100,8 +124,8 @@ def main() -> None:
     file = options.output / f"{options.set}.jsonl"
     saved, names = Saved(file), list(dict.fromkeys([*options.solvers, REFERENCE]))
     table = [
-        saved.get(f"{problem} by {' '.join(names)}", functools.partial(solve, problem, names))
-        for problem in tqdm.tqdm(problems.SETS[options.set], unit="problem")
+        saved.get(f"{problem}: {' '.join(names)}", functools.partial(solve, problem, names))
+        for problem in tqdm.tqdm(problems.SETS[options.set][:: options.every], unit="problem")
     ]
     reporting.report([summarize(table, name) for name in names], file.with_suffix(".csv"))
     plot_profiles(table, names, file.with_suffix(".png"))

@@ -14,6 +14,7 @@ import numpy as np
 
 import adagb2_jax as ab
 from experiments.benchmarks.cutest.problems import Problem
+from experiments.peers import compiling
 from experiments.peers import solvers as peers
 
 BUDGET = 10_000
@@ -25,8 +26,10 @@ class Answer(NamedTuple):
     claims_success: Any
 
 
-# Given a problem and a tolerance, a solver returns a function that runs it, and can be timed twice.
-Solver = Callable[[Problem, float], Callable[[], Answer]]
+# A run can be timed twice, with compiling and without.
+Run = Callable[[], Answer]
+# Given a problem and a tolerance, ours return one run, and a peer one for each way to compile it.
+Solver = Callable[[Problem, float], list[Run]]
 
 
 def criticality(problem: Problem, x: Any, gradient: Any) -> float:
@@ -34,7 +37,7 @@ def criticality(problem: Problem, x: Any, gradient: Any) -> float:
 
 
 def through_minimize(optimizer: Any = None, **options: Any) -> Solver:
-    def prepare(problem: Problem, tol: float) -> Callable[[], Answer]:
+    def prepare(problem: Problem, tol: float) -> list[Run]:
         def run() -> Answer:
             result = ab.minimize(
                 problem.fun,
@@ -48,7 +51,7 @@ def through_minimize(optimizer: Any = None, **options: Any) -> Solver:
             )
             return Answer(result.x, result.num_evaluations, result.success)
 
-        return run
+        return [run]
 
     return prepare
 
@@ -62,10 +65,8 @@ class _Reached(Exception):
 
 
 def scipy_solver(method: str, memory: int = peers.MEMORIES[0]) -> Solver:
-    def prepare(problem: Problem, tol: float) -> Callable[[], Answer]:
-        value_and_grad = jax.jit(jax.value_and_grad(problem.fun))
-
-        def run() -> Answer:
+    def prepare(problem: Problem, tol: float) -> list[Run]:
+        def run(value_and_grad: Callable[..., Any]) -> Answer:
             calls, lowest = 0, np.inf
 
             def fun(x: np.ndarray) -> tuple[float, np.ndarray]:
@@ -87,15 +88,15 @@ def scipy_solver(method: str, memory: int = peers.MEMORIES[0]) -> Solver:
                 return Answer(reached.args[0], calls, True)
             return Answer(found.x, calls, False)
 
-        return run
+        ways = compiling.each_way(jax.value_and_grad(problem.fun), low_effort=True)
+        return [functools.partial(run, way) for way in ways]
 
     return prepare
 
 
-def jaxopt_lbfgsb(problem: Problem, tol: float) -> Callable[[], Answer]:
+def jaxopt_lbfgsb(problem: Problem, tol: float) -> list[Run]:
     solver = peers.jaxopt_lbfgsb(problem.fun, tol=0, memory=max(peers.MEMORIES))
 
-    @jax.jit
     def solve(x0: jax.Array, bounds: tuple[jax.Array, jax.Array]) -> Answer:
         def is_rough(x: jax.Array, state: Any) -> jax.Array:
             return ab.criticality(x, state.grad, *bounds) > tol
@@ -107,7 +108,8 @@ def jaxopt_lbfgsb(problem: Problem, tol: float) -> Callable[[], Answer]:
         )
         return Answer(x, state.num_fun_eval, jnp.isfinite(state.value) & ~is_rough(x, state))
 
-    return lambda: solve(problem.x0, (problem.lower, problem.upper))
+    ways = compiling.each_way(solve, low_effort=True)
+    return [functools.partial(way, problem.x0, (problem.lower, problem.upper)) for way in ways]
 
 
 _CHECKED = ab.steps.newton_cg(check_values=True)
