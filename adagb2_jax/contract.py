@@ -5,6 +5,7 @@ Up: a rule whose state is a `Reporter` hands back its evaluation at the end of t
 A rule may use either, both or neither.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
@@ -34,14 +35,15 @@ class Request(NamedTuple):
         args: the further arguments of the loss, as the latest sample saw them.
         key: that sample's key; None if the loss is not random.
         goal: None if the driver only takes a number of steps.
-        as_released: asks for the steps of release 0.2, which moved frozen leaves and ignored a
-            rescaled gradient. A checkpoint knows its optimizer by those.
+        stand_in: lets a checkpoint see an `adagb2` wherever it is in the user's optimizer.
+            `update` calls `stand_in(settings, state, point)`, and takes its own step only if
+            that returns None in place of updates and a state.
     """
 
     args: tuple[Any, ...]
     key: jax.Array | None
     goal: Goal | None
-    as_released: bool = False
+    stand_in: Callable[..., tuple[Tree, Any] | None] | None = None
 
 
 class Trial(NamedTuple):

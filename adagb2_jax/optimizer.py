@@ -105,6 +105,12 @@ def adagb2(
     check_part("curvature", curvature, Model, "ab.curvature.hessian()")
     check_part("step", step, Rule, "ab.steps.newton_cg()")
     rule = cauchy() if step is None else step
+    settings = {
+        "learning_rate": learning_rate,
+        "initial_accumulator_value": initial_accumulator_value,
+        "curvature": curvature,
+        "step": rule,
+    }
 
     is_separable = curvature is None and rule == cauchy()
 
@@ -148,6 +154,8 @@ def adagb2(
         )
         if not jax.tree.leaves(params):  # An empty group of optax.partition.
             return updates, state._replace(count=_add(state.count, 1))
+        if request and request.stand_in and (answer := request.stand_in(settings, state, user)):
+            return answer
         # Without sums over the tree, each leaf is two kernels, and packing would only add copies.
         is_packed = isinstance(rule, Packable) and not is_separable
         point = user.packed(_packing(user, updates, state)) if is_packed else user

@@ -124,10 +124,6 @@ class Point:
         return widen(jax.grad(self.value_fn(needed_by))(self.params)), 1
 
     @property
-    def is_as_released(self) -> bool:
-        return self.request is not None and self.request.as_released
-
-    @property
     def goal(self) -> Goal | None:
         """What `minimize` is after; None in any other loop."""
         return None if self.request is None else self.request.goal

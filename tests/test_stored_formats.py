@@ -5,11 +5,13 @@ for a new model or rule. A change of layout needs a migration, and these tests m
 """
 
 import functools
+import json
 import pathlib
 import pickle
 import shutil
 import subprocess
 import sys
+import warnings
 
 import chex
 import jax
@@ -19,6 +21,7 @@ import optax
 import pytest
 
 import adagb2_jax as ab
+from adagb2_jax.seeds.checkpoint import archive
 from tests import support
 
 FOLDER = pathlib.Path(__file__).parent / "fixtures"
@@ -57,17 +60,24 @@ def row_loss(x, rows):
     return jnp.mean((rows @ x - 1) ** 2)
 
 
-def with_every_part(**options):
-    """A version 2 file holds what probes found, so this one pins their sites and formulas too."""
-    adam = optax.adam(optax.warmup_cosine_decay_schedule(0.0, 0.1, 2, 100))
+def random_start(key):
+    return jax.random.uniform(key, (2,))
+
+
+WARMING_ADAM = optax.adam(optax.warmup_cosine_decay_schedule(0.0, 0.1, 2, 100))
+SAFEGUARDED = functools.partial(ab.adagb2, step=ab.steps.safeguard(WARMING_ADAM))
+
+
+def with_every_part(optimizer=SAFEGUARDED, **options):
+    """A file holds what probes found, so this one pins their sites and formulas too."""
     return ab.monte_carlo(
         ab.oracles.minibatch(row_loss, 2),
-        lambda key: jax.random.uniform(key, (2,)),
+        random_start,
         key=jax.random.key(0),
         num_seeds=3,
         lower=[0.0, 0.25],
         args=(np.arange(10.0).reshape(5, 2) / 8,),
-        optimizer=functools.partial(ab.adagb2, step=ab.steps.safeguard(adam)),
+        optimizer=optimizer,
         metrics={"whole": row_loss},
         **options,
     )
@@ -93,9 +103,12 @@ CORRECTED = {
 }
 
 
-def corrected(name, **options):
+OTHER_STEPS = "saved by an earlier adagb2_jax, with other steps"
+
+
+def in_the_box(optimizer, **options):
     oracle = ab.oracles.noisy(support.loss, scale=0.1)
-    settings = {"key": jax.random.key(0), "num_seeds": 2, "optimizer": CORRECTED[name]}
+    settings = {"key": jax.random.key(0), "num_seeds": 2, "optimizer": optimizer}
     return ab.monte_carlo(oracle, support.start(), **BOX, **settings, **options)
 
 
@@ -200,8 +213,9 @@ def test_a_version_1_run_continues_though_its_line_search_and_bound_have_changed
 
 @pytest.mark.core
 @pytest.mark.lenient
-def test_a_version_2_run_continues(tmp_path):
-    path = shutil.copy(FOLDER / "monte_carlo_v2.npz", tmp_path)
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_run_with_a_fingerprint_continues(tmp_path, version):
+    path = shutil.copy(FOLDER / f"monte_carlo_v{version}.npz", tmp_path)
     with np.load(path) as saved:
         earlier, x = saved["history/whole"], saved["state/x"]
     found = with_every_part(num_steps=10, checkpoint=path)
@@ -210,8 +224,17 @@ def test_a_version_2_run_continues(tmp_path):
     assert (found.num_steps == 10).all()
 
 
-@pytest.mark.parametrize("name", ["monte_carlo_v1", "monte_carlo_v2"])
-def test_the_results_of_both_formats_load_without_their_call(name):
+@pytest.mark.lenient
+def test_a_version_3_run_names_the_settings_that_changed(tmp_path):
+    path = shutil.copy(FOLDER / "monte_carlo_v3.npz", tmp_path)
+    rule = ab.steps.safeguard(WARMING_ADAM, radius_factor=10)
+    names = "optimizer.learning_rate, optimizer.step.radius_factor"
+    with pytest.raises(ValueError, match=f"different {names}. The file"):
+        with_every_part(functools.partial(ab.adagb2, 0.5, step=rule), num_steps=10, checkpoint=path)
+
+
+@pytest.mark.parametrize("name", ["monte_carlo_v1", "monte_carlo_v2", "monte_carlo_v3"])
+def test_the_results_of_all_formats_load_without_their_call(name):
     runs = ab.Runs.load(FOLDER / f"{name}.npz")
     with np.load(FOLDER / f"{name}.npz") as saved:
         np.testing.assert_array_equal(runs.x, saved["state/x"])
@@ -222,13 +245,47 @@ def test_the_results_of_both_formats_load_without_their_call(name):
 
 @pytest.mark.lenient
 @pytest.mark.parametrize("name", CORRECTED)
-def test_a_run_of_release_0_2_continues_though_its_steps_were_corrected(tmp_path, name):
+def test_a_run_of_release_0_2_opens_though_its_steps_were_corrected(tmp_path, name):
     path = shutil.copy(FOLDER / f"monte_carlo_v2_{name}.npz", tmp_path)
-    with np.load(path) as saved:
-        earlier = saved["history/loss"]
-    found = corrected(name, num_steps=10, checkpoint=path)
-    np.testing.assert_array_equal(found.history["loss"][:, :6], earlier)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", f".*{OTHER_STEPS}")
+        found = in_the_box(CORRECTED[name], num_steps=5, checkpoint=path)
+    chex.assert_trees_all_equal(vars(found), vars(ab.Runs.load(path)))
+
+
+@pytest.mark.lenient
+def test_a_run_of_release_0_3_with_steer_goes_on_lowering_the_loss(tmp_path):
+    path = shutil.copy(FOLDER / "monte_carlo_v2_steer.npz", tmp_path)
+    earlier = ab.Runs.load(path).history["loss"]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", f".*{OTHER_STEPS}")
+        losses = in_the_box(ab.steer, num_steps=200, checkpoint=path).history["loss"]
+    np.testing.assert_array_equal(losses[:, :6], earlier)
+    assert losses[:, 6:].max() < 1.1 * earlier[:, -1].min()
+    assert losses[:, -1].max() < earlier[:, -1].min() / 4
+
+
+@pytest.mark.lenient
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_older_file_with_other_steps_of_ours_warns_once_and_continues(tmp_path, version):
+    run = monte_carlo if version == 1 else with_every_part
+    saved, path = archive.read(FOLDER / f"monte_carlo_v{version}.npz"), tmp_path / "run.npz"
+    # This is the file of a release whose steps were twice as long.
+    if version == 1:
+        saved.arrays["signature"][2:] *= 2
+    else:
+        reading = saved.header["fingerprint"]["probes"]["optimizer"][0]
+        reading[0] = [2 * value for value in reading[0]]
+    np.savez(path, header=json.dumps(saved.header), **saved.arrays)
+    before = path.read_bytes()
+    with pytest.raises(RuntimeWarning, match=OTHER_STEPS):
+        run(num_steps=10, checkpoint=path)
+    assert path.read_bytes() == before
+    with pytest.warns(RuntimeWarning, match=OTHER_STEPS) as caught:
+        found = run(num_steps=10, checkpoint=path)
+    assert caught[0].filename == __file__
     assert (found.num_steps == 10).all()
+    chex.assert_trees_all_equal(vars(run(num_steps=10, checkpoint=path)), vars(found))
 
 
 if __name__ == "__main__":
@@ -237,8 +294,8 @@ if __name__ == "__main__":
             params, state, _ = support.train(OPTIMIZERS[pair], support.start(), 2)
             after = jax.jit(support.step_of(OPTIMIZERS[pair]))(params, state)[0]
             np.savez(FOLDER / pair, **by_name({"params": params, "state": state, "next": after}))
-    if not (FOLDER / "monte_carlo_v2.npz").exists():
-        with_every_part(num_steps=5, checkpoint=FOLDER / "monte_carlo_v2.npz")
+    if not (FOLDER / "monte_carlo_v3.npz").exists():
+        with_every_part(num_steps=5, checkpoint=FOLDER / "monte_carlo_v3.npz")
     if not (file := FOLDER / "states_v1_release_0_3.pickle").exists():
         new = sorted(OPTIMIZERS.keys() - pickled_states().keys())
         states = {pair: support.train(OPTIMIZERS[pair], support.start(), 2)[1] for pair in new}

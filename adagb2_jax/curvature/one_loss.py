@@ -25,7 +25,7 @@ class OfTheLoss:
 
 def gradient_behind(model: Model, point: Point) -> Tree | None:
     """The gradient of the loss whose curvature `model` gives; None if that is `point.grads`."""
-    if not isinstance(model, OfTheLoss) or point.is_as_released:
+    if not isinstance(model, OfTheLoss):
         return None
     gradient = model.loss_gradient(point.unpacked)
     return None if gradient is None else point.packing.pack(gradient)
@@ -35,8 +35,7 @@ def product_and_gradient(
     operator: Operator, model: Model, point: Point, vector: Tree
 ) -> tuple[Tree, Count, Tree | None]:
     """`product_at_bounds` and `gradient_behind`, from one pass through the loss if possible."""
-    is_known = point.is_as_released or point.keyword("grad") is not None
-    if isinstance(operator.product, ProductWithGradient) and not is_known:
+    if isinstance(operator.product, ProductWithGradient) and point.keyword("grad") is None:
         image, gradient = operator.product.both(vector)
         return at_bounds(image, vector), 1, gradient
     return *operator.product_at_bounds(vector), gradient_behind(model, point)

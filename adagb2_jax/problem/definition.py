@@ -78,7 +78,6 @@ class Problem:
         box: around the packed variables.
         scale: what the caller has said of their scales.
         packing: takes the user's tree to those variables.
-        as_released: see `Request`.
     """
 
     x0: Tree
@@ -90,7 +89,6 @@ class Problem:
     _oracles_box: Box
     packing: Packing = static_field(Packing())  # noqa: RUF009
     traits: Traits = static_field(Traits())  # noqa: RUF009
-    as_released: bool = static_field(False)
 
     # A dense Hessian takes a product for each variable. Beyond this many, CG needs fewer.
     most_for_dense: ClassVar[int] = 32

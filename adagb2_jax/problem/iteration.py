@@ -108,11 +108,15 @@ def advance(problem: Problem, optimizer: Any, run: Run, goal: Goal | None = None
 
 
 def request(
-    problem: Problem, state: optax.OptState, draw: Draw, goal: Goal | None = None
+    problem: Problem,
+    state: optax.OptState,
+    draw: Draw,
+    goal: Goal | None = None,
+    stand_in: Any = None,
 ) -> dict[str, Any]:
     """The keyword by which a driver speaks to an adagb2, if the optimizer holds one."""
     if not find_states(state, Adagb2State):
         return {}
     args = problem.oracle.sampled_args(draw, *problem.args)
     key = None if problem.is_deterministic else draw.key
-    return {REQUEST: Request(args, key, goal, problem.as_released)}
+    return {REQUEST: Request(args, key, goal, stand_in)}

@@ -79,9 +79,7 @@ class _Safeguard(Packable):
     ) -> tuple[Tree, SafeguardState, Work]:
         grads = problem.finite_user_gradient()
         proposal, inner = propose(self.optimizer, state.inner, problem.point, grads)
-        work = Work()
-        if not problem.point.is_as_released:
-            problem, work = problem.holding(_frozen(proposal, inner))
+        problem, work = problem.holding(_frozen(proposal, inner))
         admitted = problem.admit(proposal, self.radius_factor, self.decrease_fraction)
         state = SafeguardState(
             inner,

@@ -1,6 +1,7 @@
 """A checkpoint is never taken for another experiment's, nor refused to its own."""
 
-import functools
+import dataclasses
+import json
 import re
 import shutil
 
@@ -12,7 +13,12 @@ import optax
 import pytest
 
 import adagb2_jax as ab
-from adagb2_jax.seeds.checkpoint import fingerprint
+from adagb2_jax.box import Box
+from adagb2_jax.curvature.protocol import Operator
+from adagb2_jax.point import Point
+from adagb2_jax.seeds.checkpoint import archive, fingerprint, own_optimizers
+from adagb2_jax.steps.direction import ADAM
+from adagb2_jax.steps.subproblem import Subproblem, Work
 
 pytestmark = pytest.mark.lenient
 DATA = np.random.default_rng(0).normal(size=10_000).astype(np.float32)
@@ -82,25 +88,21 @@ CHANGES = {
     "key": {"key": jax.random.key(1)},
     "record_every": {"record_every": 20},
     "args[0]": {"args": (OTHER_DATA, "first")},
-    "lower['a'], lower['b']": {"lower": {"a": None, "b": 0.0}},
+    "num_seeds": {"num_seeds": 2},
+    "lower['a'], lower['b'], args[1]": {"lower": {"a": None, "b": 0.0}, "args": (DATA, "second")},
     "x0['b']": {"x0": {"a": 1.0, "b": np.array([1.0, 2.0])}},
     "optimizer": {"optimizer": adam(b2=0.9)},
-    "optimizer, metrics['size']": {
+    "fun, optimizer, metrics['size']": {
+        "fun": ab.oracles.noisy(CALL["fun"], bias=0.1),
         "optimizer": adam(peak=5e-5),
         "metrics": {"size": lambda *a: 1000 * size(*a)},
     },
-    "fun": {"fun": ab.oracles.noisy(CALL["fun"], bias=0.1)},
 }
 
 
 @pytest.mark.parametrize("names", CHANGES)
 def test_even_after_an_upgrade_a_refusal_names_what_changed(path, upgraded, names):
     assert_refused(path, names, **CHANGES[names])
-
-
-def test_the_number_of_seeds_and_plain_arguments_count(path):
-    assert_refused(path, "num_seeds", num_seeds=2)
-    assert_refused(path, "args[1]", args=(DATA, "second"))
 
 
 def test_what_no_probe_meets_is_found_in_the_code(path):
@@ -152,9 +154,79 @@ def test_half_precision_and_rounding_noise_resume_but_closed_over_data_count(tmp
     assert_refused(path, "x0", **experiment(DATA, spread=2.0))
 
 
-def test_a_rate_shows_through_accumulated_steps(tmp_path, monkeypatch):
-    accumulating = functools.partial(optax.MultiSteps, every_k_schedule=8)
+def test_an_older_file_of_a_foreign_optimizer_is_still_refused(path, upgraded):
+    saved = archive.read(path)
+    np.savez(path, header=json.dumps(saved.header | {"format_version": 2}), **saved.arrays)
+    assert_refused(path, "optimizer", **CHANGES["optimizer"])
+
+
+def wrapped(clip=1.0, rate=1e-3):
+    def optimizer(**box):
+        def ours(rate):
+            return ab.adagb2(step=ab.steps.safeguard(optax.sgd(rate)), **box)
+
+        chain = optax.chain(optax.clip(clip), optax.inject_hyperparams(ours)(rate))
+        return optax.MultiSteps(chain, every_k_schedule=8)
+
+    return {"optimizer": optimizer, "metrics": None}
+
+
+def test_only_the_users_parts_are_probed_around_ours_and_inside_it(tmp_path, monkeypatch):
     path = tmp_path / "run.npz"
-    run(checkpoint=path, metrics=None, optimizer=accumulating(optax.sgd(1e-3)))
+    run(checkpoint=path, **wrapped())
     monkeypatch.setattr(fingerprint, "_source_digest", lambda: "a later release")
-    assert_refused(path, "optimizer", metrics=None, optimizer=accumulating(optax.sgd(2e-3)))
+    monkeypatch.setattr(Subproblem, "around", None)  # Any step of ours would now fail.
+    assert_refused(path, "optimizer", **wrapped(clip=2.0))
+    assert_refused(path, "optimizer.step.optimizer", **wrapped(rate=2e-3))
+
+
+@dataclasses.dataclass
+class OwnModel:
+    factor: float
+
+    def init(self, params):
+        return None
+
+    def build(self, state, point):
+        return Operator(lambda v: (self.factor * v, 0)), state
+
+
+@dataclasses.dataclass
+class OwnRule:
+    factor: float
+
+    def init(self, params):
+        return None
+
+    def choose(self, state, problem):
+        return self.factor * problem.cauchy_step, state, Work()
+
+
+def test_each_kind_of_the_users_code_becomes_an_optimizer_that_shows_it():
+    x = jnp.ones(2)
+    point = Point(x, x / 4, Box.around(x, None, None), jnp.int32(0), {})
+    product = ab.curvature.operator(lambda _, v: 3 * v)
+    cases = {
+        "learning_rate": (lambda count: 3.0 + count, 3),
+        "curvature": (OwnModel(3.0), 3),
+        "curvature.model": (ab.curvature.sketch(model=product), 3),
+        "step": (OwnRule(0.5), -0.5),
+        "step.preconditioner": (ab.steps.newton_cg(preconditioner=lambda _, v: 3 * v), 3),
+    }
+    for name, (value, factor) in cases.items():
+        settings = {"curvature": None, name.partition(".")[0]: value}
+        assert dict(own_optimizers.describe(settings, point))[name] == own_optimizers.PROBED
+        part = own_optimizers.as_optimizer(settings, name, point)
+        updates, _ = jax.jit(part.update)(point.grads, part.init(x), x)
+        np.testing.assert_allclose(updates, factor * point.grads)
+
+
+def test_a_default_direction_and_a_new_setting_of_none_are_not_stored():
+    def described(**fields):
+        rule = dataclasses.make_dataclass("Rule", fields)
+        rule.__module__ = "adagb2_jax.steps"
+        point = Point(1.0, 1.0, None, 0, {})
+        return own_optimizers.describe({"step": rule(**fields)}, point)
+
+    assert described(size=1) == described(size=1.0, added=None, optimizer=ADAM)
+    assert described(size=1) != described(size=1, added=0)

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import hashlib
 import os
 import pathlib
@@ -12,11 +13,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from adagb2_jax.optimizer import Adagb2State
 from adagb2_jax.problem import Run
 from adagb2_jax.problem.optimizers import LINE_SEARCHES, find_states
 from adagb2_jax.seeds.checkpoint import archive, fingerprint, lock
 from adagb2_jax.seeds.ensemble import BUILT_IN_CURVES, Ensemble, Progress, Records
 from adagb2_jax.seeds.placement import to_host
+
+_LATER_STEPS = "fun, args or optimizer: the first steps do not agree"
 
 
 class Checkpoint:
@@ -61,8 +65,8 @@ class Checkpoint:
                 "metrics": sorted(name for name, _ in ensemble.problem.code.metrics),
             },
             "state": {name: [a.dtype.name, *a.shape] for name, a in _by_name(starts).items()},
-            "fingerprint": fingerprint.take(ensemble, starts),
         }
+        self._fingerprint = functools.cache(functools.partial(fingerprint.take, ensemble, starts))
         done = fresh if saved is None else self._restore(saved, starts, fresh.blocks[0])
         if done.step > num_steps:
             raise ValueError(
@@ -70,6 +74,7 @@ class Checkpoint:
                 "or give another checkpoint path."
             )
         if done.step < num_steps:  # A path that cannot be written fails now, not after the work.
+            self._header["fingerprint"] = self._fingerprint(archive.FORMAT_VERSION)
             with self._failing_together(is_writing=True):
                 self._write(done)
         return done
@@ -136,18 +141,35 @@ class Checkpoint:
         ours, theirs = self._header, saved.header
         with self._failing_together():
             self._refuse([k for k, v in ours["settings"].items() if theirs["settings"][k] != v])
-            if saved.version > 1:
-                self._refuse(fingerprint.changes(theirs["fingerprint"], ours["fingerprint"]))
+        # An older file knows an adagb2 only by its steps, which a later release may have corrected.
+        is_excusable = saved.version < 3 and find_states(starts.opt_state, Adagb2State)
+        excused = [["optimizer"], [_LATER_STEPS]] if is_excusable else []
+        if saved.version > 1:
+            now = self._fingerprint(saved.version)
+            with self._failing_together():
+                changes = fingerprint.changes(theirs["fingerprint"], now)
+                self._refuse([] if changes in excused else changes)
         if theirs["state"] != ours["state"]:
             self._refuse(["parameters, dtypes or optimizer"])
         if saved.version == 1:
-            self._refuse(_changes_since_version_1(saved, self._ensemble, starts))
+            changes = _changes_since_version_1(saved, self._ensemble, starts)
+            self._refuse([] if changes in excused else changes)
         history = {name: saved.arrays.get(f"history/{name}") for name in first}
         for name, curves in history.items():
             if curves is None and saved.version == 1:
                 raise archive.damaged(self._path)
             if curves is None or curves.shape[2:] != first[name].shape[2:]:
                 self._refuse(["fun" if name in BUILT_IN_CURVES else f"metrics[{name!r}]"])
+        with self._failing_together():  # A filter may make this an error in one process alone.
+            if changes:
+                warnings.warn(
+                    f"{self._path} was saved by an earlier adagb2_jax, with other steps than this "
+                    "optimizer takes. The run resumes, since a release may correct the steps. But "
+                    f"a file of format {saved.version} cannot tell that from a changed call, so "
+                    "check that yours has the settings that it had then.",
+                    RuntimeWarning,
+                    stacklevel=5,
+                )
         # An archive keeps the bytes of a bfloat16, but not its name.
         leaves = [saved.arrays[name].view(like.dtype) for name, like in _by_name(starts).items()]
         runs = jax.tree.unflatten(jax.tree.structure(starts), leaves)
@@ -177,15 +199,12 @@ def _changes_since_version_1(saved: archive.Contents, ensemble: Ensemble, starts
     was_rounded = any(np.any(np.abs(bound) == np.finfo(bound.dtype).tiny) for bound in bounds)
     if digest != saved.header["settings"]["bounds"] and not was_rounded:
         return ["bounds"]
-    released = ensemble.problem.replace(as_released=True)
-    first_seed = dataclasses.replace(ensemble, problem=released, num_seeds=1, stride=1, capacity=2)
+    first_seed = dataclasses.replace(ensemble, num_seeds=1, stride=1, capacity=2)
     history = first_seed.advance(first_seed.start(), 2).history()
     ours = np.stack([history["loss"][0], history["criticality"][0]], axis=1).ravel()
     # Its line searches could leave the box, so only their start is as it is now.
     is_compared = np.arange(6) < (2 if find_states(starts.opt_state, LINE_SEARCHES) else 6)
     agrees = np.isclose(saved.arrays["signature"], ours, rtol=1e-4, atol=0) | np.isnan(ours)
-    return (
-        []
-        if all(agrees[is_compared])
-        else ["fun, x0, args or optimizer: the first steps do not agree"]
-    )
+    if not all(agrees[:2]):
+        return ["fun, x0 or args: the first steps do not agree"]
+    return [] if all(agrees[is_compared]) else [_LATER_STEPS]

@@ -11,10 +11,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from adagb2_jax.optimizer import Adagb2State
 from adagb2_jax.oracles.protocol import wrap_key
 from adagb2_jax.problem import Run
+from adagb2_jax.problem.optimizers import find_states
 from adagb2_jax.problem.variables import as_start
 from adagb2_jax.seeds.checkpoint import probes
+from adagb2_jax.seeds.checkpoint.own_optimizers import PROBED
 from adagb2_jax.seeds.checkpoint.parts import Part, Program, as_compiled, sketch
 from adagb2_jax.seeds.ensemble import Ensemble
 from adagb2_jax.vectors import Tree
@@ -23,8 +26,11 @@ from adagb2_jax.vectors import Tree
 Fingerprint = dict[str, dict[str, Any]]
 
 
-def take(ensemble: Ensemble, starts: Run) -> Fingerprint:
-    """`starts` are all seeds at step 0, on the host. Every process must call this."""
+def take(ensemble: Ensemble, starts: Run, version: int) -> Fingerprint:
+    """`starts` are all seeds at step 0, on the host. Every process must call this.
+
+    Format 2 has no settings of an `adagb2`, and probes the whole optimizer as it is.
+    """
     problem, found = ensemble.problem, {}
     inputs = {"x0": Part("function")} if problem.x0 is None else _leaves("x0", problem.x0)
     inputs |= _leaves("lower", _simplest(problem.box.lower, -np.inf))
@@ -39,7 +45,15 @@ def take(ensemble: Ensemble, starts: Run) -> Fingerprint:
     else:
         x = problem.x0  # This one is split over the mesh as it is in the run.
     found["fun"] = probes.of_function(problem, x)
-    found["optimizer"] = probes.of_optimizer(problem, x, draw)
+    has_settings = version > 2 and bool(find_states(starts.opt_state, Adagb2State))
+    owners = probes.descriptions(problem, x, draw) if has_settings else []
+    found["optimizer"] = probes.of_optimizer(problem, x, draw, probes.Setting() if owners else None)
+    for index, owner in enumerate(owners):
+        for setting, value in owner:
+            name = f"optimizer.{setting}" + f" (of adagb2 number {index + 1})" * (index > 0)
+            inputs[name] = Part.of_setting(value)
+            if value == PROBED:
+                found[name] = probes.of_optimizer(problem, x, draw, probes.Setting(owner, setting))
     for name, _ in problem.code.metrics:
         found[f"metrics[{name!r}]"] = probes.of_function(problem, x, name)
     pairs = {name: (part.reading, part.digest) for name, part in found.items()}
@@ -55,15 +69,20 @@ def changes(saved: Fingerprint, ours: Fingerprint) -> list[str]:
         old, new = (Part(*side["inputs"].get(name, ["absent"])) for side in (saved, ours))
         if not new.is_close_to(old) or (is_exact and new.digest != old.digest):
             changed.append(name)
-    for name in () if changed else ours["probes"]:
+    if changed:
+        return changed
+    in_constants = []
+    for name in ours["probes"]:
         old, new = (Part("function", *side["probes"][name][::-1]) for side in (saved, ours))
+        if name.startswith("optimizer.") and "optimizer" in changed:
+            continue  # A setting is probed through whatever is around its adagb2.
         if not new.is_close_to(old):
             changed.append(name)
         elif is_exact and new.digest != old.digest:
-            changed.append(f"{name} (a number in its code, or an array that it closes over)")
+            in_constants.append(f"{name} (a number in its code, or an array that it closes over)")
         if name == "x0" and changed:  # Every other probe is made near the start.
             break
-    return changed
+    return changed or in_constants
 
 
 def _leaves(name: str, tree: Tree) -> dict[str, Part]:

@@ -52,6 +52,11 @@ class Part(NamedTuple):
         values, norms = sketch([array])
         return cls.measured(digest, values, 32 * float(np.finfo(np.float32).eps) * norms, form)
 
+    @classmethod
+    def of_setting(cls, value: str | float) -> "Part":
+        """A whole number may be a count or a seed, so it must match exactly."""
+        return cls(str(value)) if isinstance(value, str) or value % 1 == 0 else cls.of_input(value)
+
     def is_close_to(self, other: "Part") -> bool:
         if self.form != other.form or self.reading is None or other.reading is None:
             return self[:2] == other[:2]

@@ -8,7 +8,8 @@ The sites and formulas here are part of the stored format.
 
 import functools
 import itertools
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import jax.extend.core
@@ -17,12 +18,18 @@ import numpy as np
 import optax
 
 from adagb2_jax.contract import Request
+from adagb2_jax.optimizer import Adagb2State
 from adagb2_jax.oracles.protocol import Draw, wrap_key
+from adagb2_jax.point import Point
 from adagb2_jax.problem import Problem, compilation, compiled, iteration
-from adagb2_jax.problem.optimizers import is_accumulating
+from adagb2_jax.problem.optimizers import find_states, is_accumulating
+from adagb2_jax.seeds.checkpoint import own_optimizers
+from adagb2_jax.seeds.checkpoint.own_optimizers import Description
 from adagb2_jax.seeds.checkpoint.parts import Part, Program
 from adagb2_jax.seeds.placement import to_host
+from adagb2_jax.settings import taking_keywords
 from adagb2_jax.vectors import Tree, trees
+from adagb2_jax.vectors.entries import clip
 
 _JIGGLES = 0.0, 1.0, -1.0
 _NOISE_MARGIN = 4
@@ -45,9 +52,36 @@ def of_function(problem: Problem, x: Tree, metric: str | None = None) -> Part:
     return Part.measured(program.constants, values, slack)
 
 
-def of_optimizer(problem: Problem, x: Tree, draw: Draw) -> Part:
-    problem = problem.replace(as_released=True)
-    values, noise, program = _measure(problem, _episode, _EPISODES, None, (x, draw))
+class Setting(NamedTuple):
+    """Picks one setting of one `adagb2` for a probe. `Setting()` picks none."""
+
+    owner: Description = ()
+    name: str = ""
+
+    def __call__(self, settings: Mapping[str, Any], point: Point) -> Any:
+        found = own_optimizers.describe(settings, point)
+        if found == self.owner:
+            return own_optimizers.as_optimizer(settings, self.name, point)
+        # The plain steps of another group of leaves would drown out a small rate.
+        is_other_group = self.owner and found[0] != self.owner[0]
+        return taking_keywords(optax.set_to_zero()) if is_other_group else None
+
+
+def descriptions(problem: Problem, x: Tree, draw: Draw) -> list[Description]:
+    """Those of each `adagb2` in the optimizer, however often and in whatever order it is traced."""
+    found: set[Description] = set()
+
+    def note(settings: Mapping[str, Any], point: Point) -> None:
+        found.add(own_optimizers.describe(settings, point))
+
+    site = np.float32(1), np.int32(0), np.float32(0)
+    jax.eval_shape(lambda p, *rest: _episode(p, note, *rest), problem, (x, draw), *site)
+    return sorted(found, key=repr)
+
+
+def of_optimizer(problem: Problem, x: Tree, draw: Draw, setting: Setting | None) -> Part:
+    """With a stand-in for each `adagb2`, which shows `setting`; or as it is, if that is None."""
+    values, noise, program = _measure(problem, _episode, _EPISODES, setting, (x, draw))
     norms = values[..., :1]
     # Adam's 1 - b2**count has few correct digits.
     slack = max(1e-2, program.tolerance) * norms + _NOISE_MARGIN * noise
@@ -58,12 +92,12 @@ def of_optimizer(problem: Problem, x: Tree, draw: Draw) -> Part:
 
 
 def _measure(
-    problem: Problem, probe: Any, sites: Any, name: str | None, operand: Tree
+    problem: Problem, probe: Any, sites: Any, subject: Any, operand: Tree
 ) -> tuple[np.ndarray, np.ndarray, Program]:
     """Summaries of shape (sites, results, 2), their noise, and the program that made them."""
     rows = [(*site, jiggle) for site, jiggle in itertools.product(sites, _JIGGLES)]
     columns = tuple(map(np.array, zip(*rows, strict=True), (np.float32, np.int32, np.float32)))
-    inputs = problem, probe, name, columns, operand
+    inputs = problem, probe, subject, columns, operand
     with jax.default_matmul_precision("highest"), jax.debug_nans(False), jax.debug_infs(False):
         found, program = to_host(_at_each(*inputs, options=compilation.options(problem)))
     found = np.nan_to_num(found.astype(np.float64), posinf=0, neginf=0)
@@ -72,9 +106,9 @@ def _measure(
 
 
 @functools.partial(compiled, static_argnums=(1, 2))
-def _at_each(problem: Problem, probe: Any, name: str | None, *inputs: Any) -> Any:
+def _at_each(problem: Problem, probe: Any, subject: Any, *inputs: Any) -> Any:
     def sweep(problem: Problem, columns: Any, operand: Tree) -> jax.Array:
-        return jax.lax.map(lambda row: probe(problem, name, operand, *row), columns)
+        return jax.lax.map(lambda row: probe(problem, subject, operand, *row), columns)
 
     jaxpr = jax.make_jaxpr(sweep)(problem, *inputs)
     (found,) = jax.extend.core.jaxpr_as_fun(jaxpr)(*jax.tree.leaves((problem, inputs)))
@@ -93,35 +127,78 @@ def _function_at(
     return jnp.stack([_summary(value), _summary(grads)])
 
 
-def _episode(problem: Problem, _: None, at: Any, size: Any, count: Any, jiggle: Any) -> jax.Array:
+def _episode(
+    problem: Problem, pick: Callable[..., Any] | None, at: Any, size: Any, count: Any, jiggle: Any
+) -> jax.Array:
     """A few updates from a fresh state, all at one point.
 
     The losses are made-up quadratics. The true gradient may be zero or noise, which Adam would
     scale up, and Newton-CG would amplify the rounding of an ill-conditioned true Hessian.
+
+    Unless `pick` is None, no `adagb2` takes its own step. If `pick` makes an optimizer of one of
+    its settings, it hands on what that does in an episode of its own, and else a plain step.
     """
-    optimizer, x, draw = problem.optimizer, _near(problem, at[0], 1.0, jiggle), at[1]
-
-    def update(state: optax.OptState, factor: jax.Array) -> tuple[optax.OptState, Tree]:
-        def value_fn(params: Tree, driver_request: Request | None = None) -> jax.Array:
-            return _quadratic(params, x, size * factor, jiggle)
-
-        value, grads = jax.value_and_grad(value_fn)(x)
-        keywords = {"value": value, "grad": grads, "value_fn": value_fn}
-        keywords |= iteration.request(problem, state, draw)
-        updates, state = optimizer.update(grads, state, x, **keywords)
-        return state, _summary(updates)
-
-    def whole_update(state: optax.OptState, factor: jax.Array) -> tuple[optax.OptState, Tree]:
-        """`optax.MultiSteps` moves only at the last of its mini-steps."""
-
-        def is_due(carry: tuple[Any, ...]) -> jax.Array:
-            return (carry[0] == 0) | (is_accumulating(carry[1]) & (carry[0] < _MOST_MINI_STEPS))
-
-        first = jnp.int32(0), state, jnp.zeros(2, float)
-        return jax.lax.while_loop(is_due, lambda c: (c[0] + 1, *update(c[1], factor)), first)[1:]
-
     factors = jnp.array(_GRADIENTS_OF_AN_EPISODE, jnp.float32)
-    return jax.lax.scan(whole_update, _with_count(optimizer.init(x), count), factors)[1]
+
+    def summaries(optimizer: Any, x: Tree, pick: Callable[..., Any] | None) -> jax.Array:
+        def update(state: optax.OptState, index: jax.Array) -> tuple[optax.OptState, Tree]:
+            def value_fn(params: Tree, driver_request: Request | None = None) -> jax.Array:
+                return _quadratic(params, x, size * factors[index], jiggle)
+
+            def stand_in(settings: Mapping[str, Any], state: Adagb2State, point: Point) -> Any:
+                # Only the real step shows what a wrapper has done to the keywords.
+                is_as_sent = point.keywords.keys() == keywords.keys()
+                if pick is None or not is_as_sent or point.keywords["value_fn"] is not value_fn:
+                    return None
+                step, state = _plain_step(state, point)
+                if (part := pick(settings, point)) is not None:
+                    with jax.numpy_dtype_promotion("standard"):
+                        step = _spread(
+                            summaries(part, trees.widen(point.params), None)[index], step
+                        )
+                return trees.cast_like(step, point.params), state
+
+            value, grads = jax.value_and_grad(value_fn)(x)
+            keywords = {"value": value, "grad": grads, "value_fn": value_fn}
+            request = iteration.request(problem, state, at[1], stand_in=stand_in)
+            updates, state = optimizer.update(grads, state, x, **keywords, **request)
+            return state, _summary(updates)
+
+        def whole_update(state: optax.OptState, index: jax.Array) -> tuple[optax.OptState, Tree]:
+            """`optax.MultiSteps` moves only at the last of its mini-steps."""
+
+            def is_due(c: tuple[Any, ...]) -> jax.Array:
+                return (c[0] == 0) | (is_accumulating(c[1]) & (c[0] < _MOST_MINI_STEPS))
+
+            first = jnp.int32(0), state, jnp.zeros(2, float)
+            return jax.lax.while_loop(is_due, lambda c: (c[0] + 1, *update(c[1], index)), first)[1:]
+
+        fresh = _with_count(optimizer.init(x), count)
+        body = whole_update if find_states(fresh, optax.MultiStepsState) else update
+        return jax.lax.scan(body, fresh, jnp.arange(len(factors)))[1]
+
+    return summaries(problem.optimizer, _near(problem, at[0], 1.0, jiggle), pick)
+
+
+def _plain_step(state: Adagb2State, point: Point) -> tuple[Tree, Adagb2State]:
+    """A step like AdaGrad's, which shows the gradient, the bounds and the sums that it is given."""
+
+    def on_leaf(g: jax.Array, w_squared: jax.Array, down: Any, up: Any) -> jax.Array:
+        step = -g / jnp.sqrt(w_squared)
+        return clip(step, down, up) + step / 64  # A tight box must not hide the gradient.
+
+    g, w_squared = point.grads, state.sum_of_squares
+    step = jax.tree.map(on_leaf, g, w_squared, *point.box.offsets(point.params))
+    w_squared = trees.add(w_squared, trees.multiply(g, g))
+    return step, state._replace(count=state.count + 1, sum_of_squares=w_squared)
+
+
+def _spread(summary: jax.Array, like: Tree) -> Tree:
+    """A tree that shows both numbers. Only updates pass out through every wrapper."""
+    norm, weighted = summary
+    return jax.tree.map(
+        lambda x: jnp.zeros_like(x) + norm * _weights(x, 1) + weighted * _weights(x, 2), like
+    )
 
 
 def _quadratic(params: Tree, center: Tree, slope: jax.Array, jiggle: jax.Array) -> jax.Array:

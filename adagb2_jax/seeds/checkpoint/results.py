@@ -1,4 +1,4 @@
-"""The results in a checkpoint of either format, read without the call that made it."""
+"""The results in a checkpoint of any format, read without the call that made it."""
 
 import errno
 import pathlib

@@ -252,8 +252,7 @@ class _NewtonCg(Packable):
             pressed.limits(problem) if self.is_for_minimize else problem.limits(self.radius_factor)
         )
         precondition = self._precondition(state, problem)
-        is_corrected = self.preconditioner is not None and not problem.point.is_as_released
-        if self.is_for_minimize or is_corrected:
+        if self.is_for_minimize or self.preconditioner is not None:
             is_line_minimum = (problem.gamma < 1) & (fraction == 1)
             found, work = active_set_cg.solve(
                 problem.product,
