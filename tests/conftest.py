@@ -7,25 +7,21 @@ import tempfile
 
 import jax
 import pytest
-from jax._src import compiler
 
 # Compiling takes nearly all of the tests' time. Hoisting out of loops is a quarter of it, and the
 # older code generator of some versions is four times as fast. No core is spare to share the work.
-# Tests that are marked `optimized` get the defaults back.
 FLAGS = [
     os.environ.get("XLA_FLAGS", ""),
     "--xla_disable_hlo_passes=while-loop-invariant-code-motion",
     "--xla_cpu_parallel_codegen_split_count=1",
 ]
-DEFAULTS = {"xla_cpu_parallel_codegen_split_count": 32}
 if importlib.metadata.version("jaxlib").startswith(("0.8.", "0.9.", "0.10.")):
     FLAGS.append("--xla_cpu_use_fusion_emitters=false")
-    DEFAULTS["xla_cpu_use_fusion_emitters"] = True
-os.environ["XLA_FLAGS"] = " ".join(FLAGS)
-
-# This is part of the key of JAX's caches, which the compiler's settings are not. Without it, an
-# optimized test would run whatever an earlier test had compiled quickly.
-IS_OPTIMIZED = jax.make_user_context(False)
+# XLA reads its flags once. So `./dev test` runs the tests that are marked `optimized` in a second
+# pytest, which has XLA's defaults as users do. A plain `pytest` runs all tests with the flags.
+PART = os.environ.get("TEST_PART")
+if PART != "optimized":
+    os.environ["XLA_FLAGS"] = " ".join(FLAGS)
 
 jax.config.update("jax_num_cpu_devices", 4)
 # JAX's caches hold millions of objects, which each full collection would walk.
@@ -43,6 +39,12 @@ def pytest_configure(config):
     config.addinivalue_line("markers", "lenient: code of other libraries needs implicit promotion")
 
 
+def pytest_collection_modifyitems(items):
+    if PART:
+        is_wanted = PART == "optimized"
+        items[:] = [i for i in items if bool(i.get_closest_marker("optimized")) == is_wanted]
+
+
 @pytest.fixture(autouse=True)
 def strict_promotion(request):
     if request.node.get_closest_marker("lenient"):
@@ -52,30 +54,10 @@ def strict_promotion(request):
         yield
 
 
-def without_flags(get_compile_options):
-    """Undoes `FLAGS`, which XLA reads only once. Options that are given to a `jit` still hold."""
-
-    def get(*args, env_options_overrides=None, **kwargs):
-        overrides = DEFAULTS | (env_options_overrides or {})
-        options = get_compile_options(*args, env_options_overrides=overrides, **kwargs)
-        # An override could only add to this list.
-        options.executable_build_options.debug_options.xla_disable_hlo_passes = ""
-        return options
-
-    return get
-
-
 @pytest.fixture(autouse=True)
-def compilation(request):
+def quick_compilation(request):
     is_quick = not request.node.get_closest_marker("optimized")
     jax.config.update("jax_disable_most_optimizations", is_quick)
-    if is_quick:
-        yield
-        return
-    # JAX has no public way to give options to a scan or to an operation outside of any jit.
-    with pytest.MonkeyPatch.context() as patch, IS_OPTIMIZED(True):
-        patch.setattr(compiler, "get_compile_options", without_flags(compiler.get_compile_options))
-        yield
 
 
 @pytest.fixture

@@ -1,6 +1,7 @@
 """Every model and rule under JAX's transformations and optax's wrappers."""
 
 import functools
+import os
 
 import chex
 import jax
@@ -57,10 +58,9 @@ def loop_with_an_invariant(x, y):
     return jax.lax.while_loop(lambda x: x[0] < 9, lambda x: x + jnp.exp(y), x)
 
 
-@pytest.mark.core
+@pytest.mark.skipif("TEST_PART" not in os.environ, reason="only ./dev test has two compilers")
 @pytest.mark.parametrize("is_optimized", [False, pytest.param(True, marks=pytest.mark.optimized)])
 def test_the_optimized_mark_reaches_the_compiler(is_optimized):
-    """Both cases share a function, so this also fails if one gets the other's cached program."""
     text = loop_with_an_invariant.lower(np.ones(2, "f4"), np.ones(2, "f4")).compile().as_text()
     is_hoisted = "body/exp" in text[text.index("ENTRY") :]
     assert is_hoisted == is_optimized
