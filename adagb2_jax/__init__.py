@@ -10,7 +10,7 @@ from adagb2_jax.scipy_bridge.method import scipy_method
 from adagb2_jax.seeds.monte_carlo import Runs, monte_carlo
 from adagb2_jax.solving.minimize import minimize
 from adagb2_jax.solving.result import Result
-from adagb2_jax.steer import steer
+from adagb2_jax.steer import averaged, steer
 
 former_modules.register()
 
@@ -24,6 +24,7 @@ __all__ = [
     "Status",
     "adagb2",
     "autotune",
+    "averaged",
     "by_path",
     "criticality",
     "curvature",

@@ -8,6 +8,8 @@ _MOVES = {
     "steps._preconditioner": "steps.newton_cg.preconditioner",
     "steps._radius": "steps.newton_cg.radius",
     "steps._trials": "contract",
+    "steps.steered.pace": "steps.steered.state",
+    "steps.steered.start": "steps.steered.state",
     "drivers": "solving",
     "drivers.minimize": "solving.minimize",
     "drivers.result": "solving.result",

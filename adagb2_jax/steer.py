@@ -1,16 +1,27 @@
 """Training with no learning rate."""
 
+import numbers
+import warnings
 from collections.abc import Hashable
 from typing import Any
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 import optax
 
+from adagb2_jax.box.alignment import has_masked_parts
 from adagb2_jax.curvature import Model
-from adagb2_jax.curvature._secant import SecantModel
 from adagb2_jax.optimizer import adagb2
-from adagb2_jax.settings import check_optimizer, check_part, check_schedule
-from adagb2_jax.steps.direction import ADAM
-from adagb2_jax.steps.steered import Steered
+from adagb2_jax.settings import check_count, check_optimizer, check_part, check_schedule
+from adagb2_jax.steps.steered import Steered, SteeredState, timing
+from adagb2_jax.vectors import Tree, is_concrete, trees
+from adagb2_jax.vectors.checks import check_same_shapes
+
+# Adam's usual b2 of 0.999 would remember the large gradients of a far start for thousands of steps,
+# and its usual eps would swamp those of a small loss.
+_ADAM = optax.scale_by_adam(b2=0.99, eps=1e-12)
+_LOWEST_PEAK = 0.1
 
 
 def steer(
@@ -21,37 +32,33 @@ def steer(
     schedule: optax.ScalarOrSchedule = 1.0,
     curvature: Model | None = None,
     axis_name: Hashable | None = None,
+    num_steps: int | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """`adagb2` along the direction u of an optax optimizer, with no rate and no warm-up to set.
+    """`adagb2` along the direction of an optax optimizer, with no rate and no warm-up to set.
 
-    Over 80 steps, the rate rises toward 0.6 of the paper's gamma, where a quadratic model with the
-    curvature B is lowest along u. Each entry's curvature counts by its magnitude::
+    The steps grow while the gradients say that going farther the same way would pay, and shrink
+    when they say that it would not. An entry that has far to go speeds up on its own. Every step
+    is inside the box. `update(grads, state, params)` is all that it needs, and `state.step.rate`
+    is the rate in use.
 
-        gamma = |g'u| / sum_i |u_i (Bu)_i|
-
-    From then on each batch votes: the steps grow if g'(x - x0) < 0, since going farther the same
-    way would pay, and else they shrink. Every step is inside the box. `state.step.rate` is the
-    rate in use.
-
-    `update(grads, state, params)` is enough. If it is also given the `value_fn=` whose gradient
-    that is, three Hessian-vector products give gamma. Otherwise a line search on the gradients
-    does. `state.step.started_by_gamma` tells which.
+    Give `num_steps` if you know it. If you do not, evaluate and keep `averaged(state, params)`.
 
     Args:
-        optimizer: gives the direction. None is Adam. Its sign and its own rate do not matter,
-            if that is constant.
-        lower: as for `adagb2`.
+        optimizer: gives the direction. None is Adam with b2 = 0.99. Its sign and its own rate do
+            not matter. Keywords of `update`, such as `value_fn`, are handed to it.
+        lower: as for `adagb2`. A narrow box also tells the size of an entry's steps.
         upper: as for `adagb2`.
-        schedule: multiplies the rate. Under noise let it fall from 1 to 0, as
-            `optax.cosine_decay_schedule(1.0, num_steps)` does.
-        curvature: gives the products. None is `curvature.hessian()`, where the loss has one.
-        axis_name: as for `adagb2`. Without it replicas start from gradients, and so agree, unless
-            one's own gradient is their mean to within rounding.
+        schedule: multiplies the steps, so its peak should be 1. One that falls to 0 can take the
+            place of `num_steps`.
+        curvature: has no effect on the steps. A state that was saved with it needs it again.
+        axis_name: as for `adagb2`. Replicas that get the same gradients agree without it.
+        num_steps: the number of updates in the run. The pace is fitted to it, and the steps decay
+            linearly to 0. Later updates leave the parameters as they are.
 
     Example:
         >>> import jax, jax.numpy as jnp, optax, adagb2_jax as ab
         >>> loss = lambda x: jnp.sum((1e4 * x - jnp.array([-1.0, 3.0])) ** 2)
-        >>> tx = ab.steer(lower=0.0, schedule=optax.cosine_decay_schedule(1.0, 300))
+        >>> tx = ab.steer(lower=0.0, num_steps=300)
         >>> @jax.jit
         ... def step(x, state):
         ...     updates, state = tx.update(jax.grad(loss)(x), state, x)
@@ -63,14 +70,87 @@ def steer(
         >>> print("%.5f %.5f" % tuple(x))
         0.00000 0.00030
     """
-    optimizer = ADAM if optimizer is None else optimizer
+    optimizer = _ADAM if optimizer is None else optimizer
     check_optimizer("steer", optimizer)
     check_schedule("schedule", schedule)
     check_part("curvature", curvature, Model, "ab.curvature.hessian()")
-    if isinstance(curvature, SecantModel) and not curvature.same_batch:
-        raise ValueError(
-            "steer's first steps are so short that this model would take the noise between batches "
-            "for curvature. Leave out curvature=, or give the model same_batch=True."
-        )
-    rule = Steered(optimizer, schedule, curvature)
+    _check_num_steps(num_steps)
+    _warn_of_a_rate(schedule)
+    rule = Steered(optimizer, schedule, curvature, num_steps)
     return adagb2(lower=lower, upper=upper, step=rule, axis_name=axis_name)
+
+
+def averaged(state: optax.OptState, params: Tree) -> Tree:
+    """The weights to evaluate or keep from a run of `steer` that has no decay.
+
+    They are an average of about the last fifth of the iterates, which removes noise as a decay
+    would. They are inside the box, and have the dtypes of `params`. Go on training from `params`.
+
+    Args:
+        state: that of `steer`, or of any chain or wrapper around it. Parameters that other
+            optimizers train are returned as they are.
+        params: those that the last update led to.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, adagb2_jax as ab
+        >>> tx, x = ab.steer(lower=0.0), jnp.ones(3)
+        >>> def step(carry, noise):
+        ...     x, state = carry
+        ...     updates, state = tx.update(x - 5 + noise, state, x)
+        ...     return (x + updates, state), None
+        >>> noise = jax.random.normal(jax.random.key(0), (2000, 3))
+        >>> (x, state), _ = jax.lax.scan(step, (x, tx.init(x)), noise)
+        >>> print(ab.averaged(state, x).round())
+        [5. 5. 5.]
+    """
+
+    def is_steered(node: Any) -> bool:
+        return isinstance(node, SteeredState)
+
+    found = list(filter(is_steered, jax.tree.leaves(state, is_leaf=is_steered)))
+    if not found:
+        raise ValueError(
+            f"averaged(state, params) found no state of ab.steer in this {type(state).__name__}. "
+            "Give the optimizer's state first, and restore a saved one into tx.init(params)."
+        )
+    for own in found:
+        params = _at_anchor(params, own.from_anchor())
+    return params
+
+
+def _at_anchor(params: Tree, displacement: Tree) -> Tree:
+    def is_masked(node: Any) -> bool:
+        return isinstance(node, optax.MaskedNode)
+
+    def on_leaf(moved: Any, x: Any) -> Any:
+        if is_masked(moved):
+            return x
+        check_same_shapes(moved, x, "state")
+        return (trees.widen(x) - moved).astype(trees.dtype_of(x))
+
+    leaves = jax.tree.leaves(displacement)
+    if not has_masked_parts(displacement) and len(leaves) == len(jax.tree.leaves(params)):
+        # flax's nnx has other nodes in a state than in the parameters.
+        displacement = jax.tree.unflatten(jax.tree.structure(params), leaves)
+    return jax.tree.map(on_leaf, displacement, params, is_leaf=is_masked)
+
+
+def _check_num_steps(num_steps: Any) -> None:
+    """`optax.inject_hyperparams` hands over an array, and later a traced one."""
+    is_array = isinstance(num_steps, jax.Array | np.ndarray)
+    if is_array and num_steps.ndim == 0 and jnp.issubdtype(num_steps.dtype, jnp.integer):
+        num_steps = int(num_steps) if is_concrete(num_steps) else None
+    if num_steps is not None:
+        check_count("num_steps", num_steps)
+
+
+def _warn_of_a_rate(schedule: Any) -> None:
+    """An array is let pass, since `optax.inject_hyperparams` hands over one step's value."""
+    values = schedule if isinstance(schedule, numbers.Real) else timing.values_of(schedule)
+    if is_concrete(values) and 0 < (peak := np.max(np.asarray(values))) < _LOWEST_PEAK:
+        warnings.warn(
+            f"steer's schedule peaks at {peak:g}, which looks like a learning rate. steer finds "
+            "the rate itself, and this factor would leave its steps too short. Give num_steps= in "
+            "its place, or a schedule whose peak is 1.",
+            stacklevel=3,
+        )

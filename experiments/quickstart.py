@@ -77,7 +77,7 @@ def main(argv: list[str] | None = None) -> list[reporting.Row]:
 
     decay = optax.cosine_decay_schedule(1.0, options.steps)
     steer = trainer(
-        lambda _: ab.steer(lower=LOWER, upper=UPPER, schedule=decay), data, options.steps
+        lambda _: ab.steer(lower=LOWER, upper=UPPER, num_steps=options.steps), data, options.steps
     )
     adam = trainer(lambda rate: optax.adam(lambda k: rate * decay(k)), data, options.steps)
     keys = jax.random.split(jax.random.key(0), options.seeds)

@@ -78,9 +78,7 @@ every_pair = pytest.mark.parametrize(
     "pair", [pytest.param(p, marks=[pytest.mark.core] * (p in CORE_PAIRS)) for p in PAIRS]
 )
 ALL_PAIRS = [f"{model}-{rule}" for model in MODELS for rule in RULES]
-ALL_PAIRS += [
-    f"{m}-{rule}" for m in ("hessian", "lbfgs", "sketch") for rule in ("tuned", "steered")
-]
+ALL_PAIRS += ["hessian-tuned", "lbfgs-tuned", "sketch-tuned", "hessian-steered"]
 
 
 HURRIED = optax.exponential_decay(8.0, 1, 0.7, end_value=0.5)

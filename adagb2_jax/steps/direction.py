@@ -1,6 +1,7 @@
 """Steps along the direction that an optax optimizer gives."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -49,11 +50,14 @@ def rises(grads: Tree, direction: Tree) -> Tree:
     return jax.tree.map(lambda g, u: jnp.where(u == 0, 0, g * u), grads, direction)
 
 
-def admissible_step(point: Point, radius: Tree, direction: Tree, rate: jax.Array) -> Tree:
+def admissible_step(
+    point: Point, radius: Tree, direction: Tree, rate: jax.Array, keeps_uphill: Any = True
+) -> Tree:
     """rate u within the limits; if that leads uphill, only those of its entries that lead down.
 
     Delta is at least |s^L|, so a step is admissible if it gains what tau Delta downhill would.
-    An entry where rate u is 0 is frozen, and counts as a constant.
+    An entry where rate u is 0 is frozen, and counts as a constant. Without `keeps_uphill` the
+    entries that lead uphill are always dropped, and if it is Python's False no sum is taken.
     """
     radius = jax.tree.map(lambda u, radius: jnp.where(u == 0, 0, radius), direction, radius)
     leaves = direction, point.grads, radius, *point.box.offsets(point.params)
@@ -66,9 +70,11 @@ def admissible_step(point: Point, radius: Tree, direction: Tree, rate: jax.Array
         way_back = limited(-rate.astype(u.dtype) * u, radius, -up, -down)
         return jnp.where(radius == 0, 0, g * way_back - DECREASE_FRACTION * jnp.abs(g) * radius)
 
-    # Besides its meaning, the selection keeps XLA from storing each term for a library's sum.
-    surpluses = trees.folded(jax.tree.map(surplus, *leaves))
-    gains_enough = trees.total([jnp.where(jnp.isnan(s), -jnp.inf, s) for s in surpluses]) > 0
+    gains_enough = keeps_uphill
+    if keeps_uphill is not False:
+        # Besides its meaning, the selection keeps XLA from storing each term for a library's sum.
+        surpluses = trees.folded(jax.tree.map(surplus, *leaves))
+        gains_enough &= trees.total([jnp.where(jnp.isnan(s), -jnp.inf, s) for s in surpluses]) > 0
     fraction = jnp.where(jnp.isnan(rate), rate, DECREASE_FRACTION)  # A rate that is NaN must show.
 
     def on_leaf(u: jax.Array, g: jax.Array, radius: jax.Array, down: Tree, up: Tree) -> jax.Array:

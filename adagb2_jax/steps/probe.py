@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from adagb2_jax.curvature.one_loss import multiple, product_and_gradient
+from adagb2_jax.curvature.one_loss import product_and_gradient
 from adagb2_jax.curvature.protocol import Model, build_packed
 from adagb2_jax.steps.direction import finite, rises
 from adagb2_jax.steps.subproblem import Subproblem, Work
@@ -23,14 +23,12 @@ class Probe(NamedTuple):
             opposite sign can cancel, and make a step look safe that is not.
         length: ||u||.
         size: ||x||.
-        fits_gradient: whether `update` was plainly given that loss's gradient, up to a factor.
     """
 
     slope: jax.Array
     bend: jax.Array
     length: jax.Array
     size: jax.Array
-    fits_gradient: jax.Array
 
 
 def probe(
@@ -55,19 +53,16 @@ def probe(
     u = packing.pack(jax.tree.map(on_leaf, direction, *user.box.room(user.params), problem.radius))
     operator, state = build_packed(model, state, point)
     image, cost, own = product_and_gradient(operator, model, point, u)
-    given = finite(point.grads)
-    slope, fits_gradient = trees.total(rises(given, u)), jnp.array(True)
+    slope = trees.total(rises(finite(point.grads), u))
     if own is not None:
         # At that loss's minimum, only the given gradient can show a slope, as of weight decay.
         own_slope = trees.total(rises(finite(own), u))
         slope = jnp.where(own_slope == 0, slope, own_slope)
-        fits_gradient = multiple(given, finite(own), trees.resolution(point.params)) > 0
     found = Probe(
         slope=jnp.abs(slope),
         bend=trees.total(jax.tree.map(jnp.abs, trees.multiply(u, image))),
         length=trees.wide_norm(u),
         size=trees.wide_norm(trees.widen(point.params)),
-        fits_gradient=fits_gradient,
     )
     work = Work(1, cost).plus(Work(operator.products, operator.evaluations))
     return found, state, work.as_arrays()

@@ -24,7 +24,7 @@ def bounded(pretrained: Any, distance: Any, num_steps: int) -> Any:
     return ab.steer(
         lower=jax.tree.map(lambda weight: weight - distance, pretrained),
         upper=jax.tree.map(lambda weight: weight + distance, pretrained),
-        schedule=optax.cosine_decay_schedule(1.0, num_steps),
+        num_steps=num_steps,
     )
 
 

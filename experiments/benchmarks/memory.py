@@ -15,7 +15,6 @@ LAYERS = 12
 BOX: dict[str, Any] = {"lower": -1.0, "upper": 1.0}
 OPTIMIZERS = {
     "Adam": optax.adam(1e-3),
-    "steer, no value_fn": ab.steer(**BOX),
     "steer": ab.steer(**BOX),
     "autotune": ab.autotune(**BOX),
     "hessian, cauchy": ab.adagb2(curvature=ab.curvature.hessian(), **BOX),
@@ -27,7 +26,7 @@ def temporary_bytes(name: str, loss: Callable[..., jax.Array], params: Any, batc
     tx = optax.with_extra_args_support(OPTIMIZERS[name])
 
     def step(params: Any, state: Any, batch: Any) -> Any:
-        keywords = {} if "no value_fn" in name else {"value_fn": lambda p: loss(p, batch)}
+        keywords = {"value_fn": lambda p: loss(p, batch)}
         updates, state = tx.update(jax.grad(loss)(params, batch), state, params, **keywords)
         return optax.apply_updates(params, updates), state
 

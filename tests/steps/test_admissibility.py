@@ -120,15 +120,22 @@ def test_every_step_at_a_rate_that_was_found_is_admissible_without_curvature(x64
             s, state = tx.update(g, state, x, **given)
             return (x + s, state), (x, g, s)
 
-        return jax.lax.scan(scanned, (x, tx.init(x)), jnp.tile(noise, (4, 1)))[1]
+        return jax.lax.scan(scanned, (x, tx.init(x)), jnp.tile(noise, (30, 1)))[1]
 
     rng = np.random.default_rng(0)
     cases = [random_case(rng, index) for index in range(CASES)]
     records = jax.jit(jax.vmap(run))(**jax.tree.map(lambda *rows: np.stack(rows), *cases))
     for case, *record in zip(cases, *map(np.asarray, records), strict=True):
+        w = np.full(SIZE, np.sqrt(0.1))
         for x, g, s in zip(*record, strict=True):
             # With these constants, the last two conditions come down to this, within rounding.
             d = np.clip(-g, case["lower"] - x, case["upper"] - x)
             assert np.all((case["lower"] <= x + s) & (x + s <= case["upper"]))
             assert np.all(s[d == 0] == 0)
-            assert g @ s <= 1e-12 * np.abs(g) @ (np.abs(s) + np.abs(x))
+            # The loss must fall wherever it can, by tau times what s^L gains at the least.
+            w, _, linear_step = reference.first_order_step(x, g, w, case["lower"], case["upper"])
+            assert g @ s <= 0.5e-20 * (g @ linear_step)
+            assert g @ s < 0 or not d.any()
+        # And by more than the floats can hide.
+        start, *_, end = record[0]
+        assert np.abs(end - start).max() > 1e-3

@@ -43,7 +43,7 @@ FACTORIES = {
     "cauchy": functools.partial(ab.adagb2, curvature=HESSIAN),
     "safeguard": safeguard,
     "autotune": ab.autotune,
-    "steer": ab.steer,
+    "steer": functools.partial(ab.steer, num_steps=10),
 }
 
 

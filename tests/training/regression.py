@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-import pytest
 import scipy.optimize
 
 STEPS = 400
@@ -15,9 +14,6 @@ TARGETS = (INPUTS @ RNG.normal(0.5, 1, 8) + 0.3 * RNG.normal(size=500)).astype(n
 SOLUTION = scipy.optimize.nnls(INPUTS, TARGETS)[0]
 BATCHES = RNG.integers(len(TARGETS), size=(STEPS, 32)).astype(np.int32)
 
-KEYWORDS = {"gamma": lambda value_fn: {"value_fn": value_fn}, "gradients": lambda _: {}}
-both_starts = pytest.mark.parametrize("start", KEYWORDS)
-
 
 def squares(x, batch):
     return jnp.mean((batch[0] @ x.astype(jnp.float32) - batch[1]) ** 2)
@@ -27,7 +23,7 @@ def rows_of(rows):
     return jnp.asarray(INPUTS)[rows], jnp.asarray(TARGETS)[rows]
 
 
-def train(tx, x0, loss=squares, keywords=KEYWORDS["gamma"]):
+def train(tx, x0, loss=squares, keywords=lambda value_fn: {"value_fn": value_fn}):
     """The last point, the last state, and the rate of each step."""
 
     def step(carry, rows):

@@ -16,21 +16,20 @@ def layer(signal, weights):
 @pytest.mark.lenient
 @pytest.mark.parametrize("body", [layer, jax.checkpoint(layer)], ids=["plain", "checkpointed"])
 def test_a_product_takes_about_twice_adams_memory(body):
-    def temporary_bytes(tx, gives_value_fn=True):
+    def temporary_bytes(tx):
         def step(params, state, batch):
             def loss(params):
                 return jnp.mean(jax.lax.scan(body, batch, params)[0] ** 2)
 
-            keywords = {"value_fn": loss} if gives_value_fn else {}
-            updates, state = tx.update(jax.grad(loss)(params), state, params, **keywords)
+            updates, state = tx.update(jax.grad(loss)(params), state, params, value_fn=loss)
             return params + updates, state
 
         params, batch = jnp.ones((12, 2, 32, 32)), jnp.ones((128, 32, 32))
         lowered = jax.jit(step, donate_argnums=(0, 1)).lower(params, tx.init(params), batch)
         return lowered.compile().memory_analysis().temp_size_in_bytes
 
-    adams = temporary_bytes(optax.adam(0.1), gives_value_fn=False)
-    assert temporary_bytes(ab.steer(lower=0), gives_value_fn=False) < 1.2 * adams
+    adams = temporary_bytes(optax.adam(0.1))
+    assert temporary_bytes(ab.steer(lower=0)) < 1.2 * adams
     cauchy = ab.adagb2(lower=0, curvature=ab.curvature.hessian())
-    for tx in ab.steer(lower=0), ab.autotune(lower=0), cauchy:
+    for tx in ab.autotune(lower=0), cauchy:
         assert temporary_bytes(tx) < 2.2 * adams

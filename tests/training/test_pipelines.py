@@ -31,16 +31,14 @@ def test_clipping_and_the_losss_scale_leave_the_rate_right(factory):
     @jax.jit
     def final_loss(cap, scale):
         tx = optax.chain(optax.clip_by_global_norm(cap), factory(schedule=DECAY, **BOX))
-        params, state = train(tx, batches(600), loss=lambda p, batch: scale * loss(p, batch))
-        return loss(params, DATA), optax.tree.get(state, "started_by_gamma", True)
+        params, _ = train(tx, batches(600), loss=lambda p, batch: scale * loss(p, batch))
+        return loss(params, DATA)
 
     adam = optax.chain(optax.clip_by_global_norm(0.1), optax.adam(lambda k: 0.03 * DECAY(k)))
     adams = loss(train(adam, batches(600))[0], DATA)
     assert adams < 0.01 * loss(START, DATA)
     for cap, scale in (0.1, 1.0), (1e-3, 1.0), (1e9, 1.0), (1.0, 1e4):
-        found, by_gamma = final_loss(cap, scale)
-        assert by_gamma
-        assert found < 1.3 * adams, (cap, scale)
+        assert final_loss(cap, scale) < 1.3 * adams, (cap, scale)
 
 
 @pytest.mark.parametrize("factor", [2.0**-10, 2.0**10])
@@ -142,8 +140,7 @@ def test_steer_takes_the_whole_models_value_fn_in_a_group(wrapper):
         frozen = optax.freeze({"hidden": True, "head": False})
         return optax.chain(frozen, optax.masked(tx, {"hidden": False, "head": True}))
 
-    params, state = train(in_a_group(ab.steer(schedule=DECAY, **BOX)), batches(600))
+    params, _ = train(in_a_group(ab.steer(schedule=DECAY, **BOX)), batches(600))
     assert loss(params, DATA) < 0.05 * loss(START, DATA)
-    assert not optax.tree.get(state, "started_by_gamma")
     with pytest.raises(ValueError, match=r"ab\.steer works here"):
         train(in_a_group(ab.autotune()), batches(1))

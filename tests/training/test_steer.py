@@ -1,6 +1,7 @@
 """`steer` against its equations in NumPy, and on a regression whose solution SciPy gives."""
 
 import functools
+import pathlib
 
 import jax
 import jax.numpy as jnp
@@ -14,138 +15,164 @@ from tests.training.regression import (
     BATCHES,
     DECAY,
     INPUTS,
-    KEYWORDS,
     SOLUTION,
     STEPS,
     TARGETS,
-    both_starts,
     rows_of,
     squares,
     train,
 )
 
+STEER = ab.steer(lower=0, num_steps=STEPS)
 
-def rates_in_numpy(x0, has_products):
+
+def whole_loss(x):
+    return squares(x, (INPUTS, TARGETS))
+
+
+def in_numpy(x, horizon):
     """The rule as docs/algorithm.md gives it, along Adam's direction and with no bounds."""
-    x, mean, square, probes, slopes, rates = x0, 0, 0, [], [], []
-    distance = stride = doubt = gamma_length = length = 0
+    mean, square, moved = np.zeros((3, len(x)))
+    length = scale = size = coherence = vote = 0
+    rates = []
     for k, rows in enumerate(BATCHES, 1):
-        a, decay = INPUTS[rows].astype(float), (1 + np.cos(np.pi * (k - 1) / STEPS)) / 2
-        g, hessian = 2 * a.T @ (a @ x - TARGETS[rows]) / len(a), 2 * a.T @ a / len(a)
-        mean, square = 0.9 * mean + 0.1 * g, 0.999 * square + 0.001 * g**2
-        u = -mean / (1 - 0.9**k) / (np.sqrt(square / (1 - 0.999**k)) + 1e-8)
-        norm, push = np.linalg.norm(u), -g @ (x - x0)
-        if k == 1:
-            usual = first = norm
-        elif k <= 80:
-            usual = max(0.9 * usual + 0.1 * norm, first / 12)
-        if has_products and k in (1, 3, 5):
-            probes.append(abs(g @ u) / np.abs(u * (hessian @ u)).sum() * norm)
-
-        searches = False
-        if len(probes) > 1:
-            gamma_length = sorted(probes)[-2]
-        elif k <= 80:
-            slope = push / distance if k > 1 else 0
-            if len(slopes) == 1 and slope > 0:
-                slopes = [min(slopes[0], slope)]
-            is_high = slope > np.mean(slopes or 0) / 2
-            if doubt == 0 and (slopes or is_high):
-                slopes.append(np.clip(slope, 0, 2 * np.mean(slopes or np.inf)))
-            if searches := not slopes or (is_high and doubt == 0):
-                stride = max((1.5 if slopes else 1) * stride, 1e-5 * np.linalg.norm(x))
-                gamma_length = distance
-            else:
-                doubt = max(doubt + (-2 if is_high else 1), 0)
-
-        if k <= 80:
-            length = 0.6 * gamma_length * min(1, max(k / 80, 10 * (1 - decay)))
-        else:
-            fall = decay * length / max(norm, usual) * abs(g @ u)
-            vote = np.sign(push) + min(0.25, 4 * fall / abs(push))
-            length = max(
-                length * np.exp(2 * decay * vote / k), 0.6 * gamma_length * (80 / k) ** 0.5
+        a = INPUTS[rows].astype(float)
+        g = 2 * a.T @ (a @ x - TARGETS[rows]) / len(a)
+        mean, square = 0.9 * mean + 0.1 * g, 0.99 * square + 0.01 * g**2
+        u = -mean / (1 - 0.9**k) / (np.sqrt(square / (1 - 0.99**k)) + 1e-12)
+        if horizon:
+            total, warm_up, decay, weight = (
+                horizon,
+                horizon / 10,
+                1 - (k - 1) / horizon,
+                5 / (k + 5),
             )
-        length = (
-            stride if searches else min(length, 0.8 * max(map(np.linalg.norm, (x, x0))) / k**0.5)
-        )
-        rates.append(decay * length / max(norm, usual))
-        distance += rates[-1] * norm
-        x = x + rates[-1] * (u if g @ u < 0 else np.where(g * u < 0, u, 0))
-    return rates
+        else:
+            total, warm_up, decay, weight = 10 + 5 * k, 100, 1, 9 / (k + 9)
+        cap = 0.38 * min(k / warm_up, 1) / max(min(k, total / 10), warm_up) ** 0.5
+        lifted = cap / np.clip(1 - coherence, 0.25, 1)
+
+        own = np.minimum(0.3 * weight**0.5 * np.abs(moved), lifted * np.maximum(np.abs(x), size))
+        rates.append(decay * length / scale if k > 1 else 0)
+        if k == 1:
+            step = -1e-4 * np.abs(x) * np.sign(g)
+        else:
+            step = decay * np.maximum(own, length) * np.clip(u / scale, -10, 10)
+        if k < 200 or g @ step > 0:
+            step = np.where(g * step > 0, 0, step)
+
+        size, rms = max(size, np.mean(x**2) ** 0.5), np.mean(u**2) ** 0.5
+        scale = max(rms, scale ** (k / (k + 2)) * rms ** (2 / (k + 2)))
+        if k == 1:
+            length = 1e-4 * size
+        else:
+            p = np.where(own > length, 0, -g * moved)
+            c, memory = p.sum() / (np.abs(p).sum() or 1), max(0.1, 1 / (k - 1))
+            vote += memory * (np.sign(c) - vote)
+            tolerance = 0.6 * decay * len(x) / (len(x) + 200)
+            nearness = min(length / (size * lifted), 1) ** 2
+            bonus = np.clip(-coherence, nearness * tolerance, tolerance)
+            climb = min(70 / total, 1) * max(vote - 0.3, 0) / 0.7 * (c > 0)
+            length *= np.exp(climb + 12 * (c + bonus) / (k + 0.06 * total + 3))
+            coherence += memory * (c - coherence)
+        length = min(length, size * cap / np.clip(1 - coherence, 0.25, 1))
+        x, moved = x + step, (1 - weight) * (moved + step)
+    return x, x - moved, rates
 
 
-@both_starts
-@pytest.mark.parametrize("offset", [0.02, 0.3, 30.0], ids=["voted", "floored", "capped"])
-def test_the_rates_are_those_of_the_equations(x64, start, offset):
+@pytest.mark.parametrize("horizon", [STEPS, None])
+@pytest.mark.parametrize("offset", [0.02, 30.0], ids=["near", "far"])
+def test_the_steps_are_those_of_the_equations(x64, horizon, offset):
     def loss(x, batch):
         return jnp.mean((batch[0].astype(float) @ x - batch[1].astype(float)) ** 2)
 
-    x0 = np.linalg.lstsq(INPUTS.astype(float), TARGETS)[0] + offset
-    tx = ab.steer(schedule=lambda k: (1 + jnp.cos(np.pi * k.astype(float) / STEPS)) / 2)
-    _, state, rates = train(tx, x0, loss, KEYWORDS[start])
-    np.testing.assert_allclose(rates, rates_in_numpy(x0, start == "gamma"), rtol=1e-5)
-    assert state.step.started_by_gamma == (start == "gamma")
-    assert state.num_products == 3 * (start == "gamma")
+    x0 = np.linalg.lstsq(INPUTS.astype(float), TARGETS)[0] + offset * np.logspace(-2, 0, 8)
+    x, state, rates = train(ab.steer(num_steps=horizon), x0, loss)
+    expected = in_numpy(x0, horizon)
+    np.testing.assert_allclose(rates, expected[2], rtol=1e-4)
+    np.testing.assert_allclose([x, ab.averaged(state, x)], expected[:2], atol=1e-5)
+    assert state.num_evaluations == 0
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def train_in_units(start, size, unit, factor):
-    def loss(x, batch):
-        return factor * squares(x / unit, batch)
-
-    return train(ab.steer(lower=0, schedule=DECAY), jnp.full(8, size * unit), loss, KEYWORDS[start])
+@jax.jit
+def train_in_units(size, unit, factor):
+    return train(STEER, jnp.full(8, size * unit), lambda x, b: factor * squares(x / unit, b))[0]
 
 
-@both_starts
 @pytest.mark.parametrize("size", [0.0, 0.5, 5.0])
-def test_one_default_serves_any_units(start, size):
-    for unit, factor in (1.0, 1.0), (1e-6, 1.0), (1e5, 1.0), (1.0, 1e-9), (1e-3, 1e9):
-        x = train_in_units(start, size, unit, factor)[0]
+def test_one_default_serves_any_units(size):
+    for unit, factor in (1.0, 1.0), (1e-6, 1.0), (1e3, 1.0), (1.0, 1e-9), (1e-3, 1e9):
+        x = train_in_units(size, unit, factor)
         np.testing.assert_allclose(x / unit, SOLUTION, atol=0.1, err_msg=f"{unit} {factor}")
         assert x.min() >= 0
 
 
+def test_what_belongs_on_a_bound_ends_on_it():
+    is_pressed = np.asarray(jax.grad(whole_loss)(SOLUTION.astype("float32"))) > 0.5
+    assert is_pressed.any()
+    np.testing.assert_array_equal(train_in_units(0.5, 1.0, 1.0)[is_pressed], 0)
+
+
 @pytest.mark.lenient
 @pytest.mark.parametrize(
-    "options",
+    "optimizer",
     [
-        {"optimizer": optax.adam(1e-7)},
-        {"optimizer": optax.sgd(1e5, momentum=0.9)},
-        {"optimizer": optax.lion(30.0, weight_decay=0)},
-        {"optimizer": optax.contrib.muon(1.0)},
-        {"curvature": ab.curvature.finite_difference()},
+        optax.adam(1e-7),
+        optax.scale_by_rms(),
+        optax.sgd(1e5, momentum=0.9),
+        optax.lion(30.0, weight_decay=0),
+        optax.radam(1.0),
+        optax.contrib.muon(1.0),
     ],
-    ids=["downhill", "momentum", "lion", "muon", "differences"],
+    ids=["downhill", "uphill", "momentum", "lion", "radam", "muon"],
 )
-def test_any_direction_and_any_product(options):
-    tx = ab.steer(lower=0, schedule=DECAY, **options)
-    x, state, _ = train(tx, jnp.ones((2, 4)), lambda x, batch: squares(x.ravel(), batch))
+def test_any_direction(optimizer):
+    tx = ab.steer(optimizer, lower=0, num_steps=STEPS)
+    x = train(tx, jnp.ones((2, 4)), lambda x, batch: 32 * squares(x.ravel(), batch))[0]
     np.testing.assert_allclose(x.ravel(), SOLUTION, atol=0.1)
     assert x.min() >= 0
-    assert state.step.started_by_gamma
+
+
+@pytest.mark.lenient
+def test_a_strong_weight_decay_does_not_turn_the_direction():
+    """The decay outweighs Adam's step in the first two entries, and opposes it."""
+
+    def loss(x):
+        return jnp.sum((x[:2] - 9) ** 2) + 10 * x[2] ** 2
+
+    tx = ab.steer(optax.adamw(1.0, weight_decay=1.0), num_steps=100)
+    x = support.train(tx, jnp.array([5.0, 5.0, 0.1, 1.0]), 100, loss)[0]
+    assert abs(x[2]) < 0.05
+    assert x[3] < 1
 
 
 @pytest.mark.lenient
 def test_weights_decay_as_in_optax_where_the_gradient_is_0():
-    tx = ab.steer(optax.adamw(1.0, weight_decay=0.1), lower=0, schedule=DECAY)
+    tx = ab.steer(optax.adamw(1.0, weight_decay=0.1), lower=0, num_steps=STEPS)
     x, _, rates = train(tx, jnp.ones(9), lambda x, batch: squares(x[:8], batch))
     np.testing.assert_allclose(x[8], np.prod(1 - 0.1 * rates), rtol=1e-4)
     assert x[8] < 0.9
 
 
-@both_starts
-def test_without_noise_a_constant_schedule_converges(start):
-    def loss(x, _):
-        return squares(x, (INPUTS, TARGETS))
+@pytest.mark.lenient
+def test_an_optimizer_with_iterates_of_its_own_is_named():
+    inner = optax.chain(optax.clip(1.0), optax.contrib.schedule_free_adamw(1.0))
+    with pytest.warns(UserWarning, match="ScheduleFreeState.*averaged"):
+        ab.steer(inner).init(jnp.ones(2))
 
-    x = train(ab.steer(lower=0), jnp.ones(8), loss, KEYWORDS[start])[0]
+
+def test_value_fn_changes_nothing():
+    plain = train(STEER, jnp.ones(8), keywords=lambda _: {})[0]
+    np.testing.assert_array_equal(train(STEER, jnp.ones(8))[0], plain)
+
+
+def test_without_noise_a_constant_schedule_converges():
+    x = train(ab.steer(lower=0), jnp.ones(8), lambda x, _: whole_loss(x))[0]
     np.testing.assert_allclose(x, SOLUTION, atol=1e-3)
 
 
-@both_starts
 @pytest.mark.lenient
-def test_a_wild_or_nan_batch_costs_no_more_than_it_costs_adam(start):
+def test_a_wild_or_nan_batch_costs_no_more_than_it_costs_adam():
     """Each lane has one bad batch, but for the first, which has none."""
     bad_steps, factors = np.meshgrid([0, 1, 2, 4, 30, 200], [100.0, -100.0, np.nan])
     bad_steps, factors = np.append(0, bad_steps), np.append(1, factors)
@@ -156,16 +183,16 @@ def test_a_wild_or_nan_batch_costs_no_more_than_it_costs_adam(start):
         def step(carry, k):
             inputs, targets = rows_of(jnp.asarray(BATCHES)[k])
             batch = inputs, targets * jnp.where(k == bad_step, factor, 1)
-            (x, state), value_fn = carry, functools.partial(squares, batch=batch)
-            updates, state = tx.update(jax.grad(value_fn)(x), state, x, **KEYWORDS[start](value_fn))
+            x, state = carry
+            updates, state = tx.update(jax.grad(squares)(x, batch), state, x)
             return (jnp.maximum(x + updates, 0), state), None
 
-        x = jax.lax.scan(step, (jnp.ones(8), tx.init(jnp.ones(8))), jnp.arange(STEPS))[0][0]
-        return squares(x, (INPUTS, TARGETS))
+        start = jnp.ones(8), tx.init(jnp.ones(8))
+        return whole_loss(jax.lax.scan(step, start, jnp.arange(STEPS))[0][0])
 
     ours, adams = (
         jax.vmap(functools.partial(final_loss, tx))(bad_steps, factors)
-        for tx in (ab.steer(lower=0, schedule=DECAY), optax.adam(lambda k: 0.05 * DECAY(k)))
+        for tx in (STEER, optax.adam(lambda k: 0.05 * DECAY(k)))
     )
     np.testing.assert_array_less(ours / ours[0], 1.005 * np.maximum(adams / adams[0], 1))
     assert ours[0] < 1.02 * adams[0]
@@ -173,40 +200,66 @@ def test_a_wild_or_nan_batch_costs_no_more_than_it_costs_adam(start):
 
 def test_under_grad_the_rate_is_a_constant():
     def last(target):
-        tx = ab.steer(optax.sgd(1.0))
-        return support.train(tx, jnp.ones(2), 200, lambda x: jnp.sum((x - target) ** 2))[0].sum()
+        tx = ab.steer(optax.sgd(1.0), num_steps=5)
+        return support.train(tx, jnp.ones(1), 2, lambda x: jnp.sum((x - target) ** 2))[:2]
 
-    np.testing.assert_allclose(jax.grad(last)(jnp.array([2.0, 3.0])), 1, atol=1e-3)
+    tangent, state = jax.jacfwd(last, has_aux=True)(3.0)
+    np.testing.assert_allclose(tangent, 2 * state.step.rate, rtol=1e-5)
+    assert state.step.rate > 0
 
 
-def test_a_schedule_may_rise_from_0():
-    schedule = optax.warmup_cosine_decay_schedule(0.0, 1.0, 40, STEPS)
+@pytest.mark.parametrize(
+    "schedule", [DECAY, optax.warmup_cosine_decay_schedule(0.0, 1.0, 40, STEPS)], ids=["", "rising"]
+)
+def test_a_schedule_may_stand_in_for_num_steps(schedule):
     x = train(ab.steer(lower=0, schedule=schedule), jnp.ones(8))[0]
     np.testing.assert_allclose(x, SOLUTION, atol=0.1)
+
+
+def test_a_schedule_that_cannot_be_traced_works_without_jit():
+    tx, x = ab.steer(schedule=lambda count: 1.0 if count < 1 else 0.5), jnp.ones(2)
+    assert (tx.update(x, tx.init(x), x)[0] < 0).all()
 
 
 def test_a_negative_schedule_shows():
     assert np.isnan(train(ab.steer(schedule=lambda _: -1.0), jnp.ones(8))[0]).all()
 
 
+@pytest.mark.parametrize("schedule", [1e-3, optax.warmup_cosine_decay_schedule(0, 1e-3, 50, 900)])
+def test_a_schedule_of_learning_rates_is_warned_of(schedule):
+    with pytest.warns(UserWarning, match="looks like a learning rate.*num_steps"):
+        ab.steer(schedule=schedule)
+
+
+def test_steps_past_the_end_leave_the_parameters():
+    _, state, path = support.train(ab.steer(num_steps=20), support.start(), 30)
+    assert not np.array_equal(path["bias"][18], path["bias"][19])
+    np.testing.assert_array_equal(path["bias"][19:], np.tile(path["bias"][19], (11, 1)))
+    assert state.step.rate == 0
+
+
 def test_the_state_has_two_arrays_like_the_parameters_beyond_the_optimizers():
     x = jnp.ones(1000)
-    assert optax.tree.size(ab.steer().init(x)) - optax.tree.size(optax.adam(1).init(x)) < 2050
+    assert optax.tree.size(STEER.init(x)) - optax.tree.size(optax.adam(1).init(x)) < 2050
 
 
-@pytest.mark.core
-def test_three_products_are_made_under_vmap():
-    calls = []
+@pytest.mark.parametrize("step", [40, 250], ids=["in its warm-up", "after it"])
+def test_a_state_of_release_0_3_goes_on_training_with_no_jump(step):
+    tx, x = ab.steer(lower=0, schedule=DECAY), jnp.ones(8)
+    like, structure = jax.tree.flatten_with_path({"params": x, "state": tx.init(x)})
+    file = pathlib.Path(__file__).parents[1] / "fixtures" / f"steer_release_0_3_step_{step}.npz"
+    with np.load(file) as arrays:
+        names = [jax.tree_util.keystr(path, simple=True, separator="/") for path, _ in like]
+        saved = structure.unflatten([arrays[name] for name in names])
+    np.testing.assert_array_equal(ab.averaged(saved["state"], saved["params"]), saved["params"])
 
-    def product(x, vector):
-        jax.debug.callback(lambda: calls.append(1))
-        return 2 * vector
+    def go_on(carry, rows):
+        carry = support.step_of(tx, functools.partial(squares, batch=rows_of(rows)))(*carry)
+        return carry, whole_loss(carry[0])
 
-    tx = ab.steer(lower=0, curvature=ab.curvature.operator(product))
-    run = functools.partial(support.train, tx, num_steps=20, fun=lambda x: jnp.sum((x - 9) ** 2))
-    _, states, _ = jax.block_until_ready(jax.vmap(run)(jnp.arange(6.0).reshape(3, 2)))
-    jax.effects_barrier()
-    assert states.num_products.tolist() == [len(calls)] * 3 == [3] * 3
+    losses = jax.lax.scan(go_on, (saved["params"], saved["state"]), BATCHES[step:])[1]
+    assert losses.max() < 1.5 * whole_loss(saved["params"])
+    assert losses[-1] < 1.02 * whole_loss(SOLUTION)
 
 
 @pytest.mark.parametrize(
@@ -215,8 +268,9 @@ def test_three_products_are_made_under_vmap():
         ({"optimizer": optax.adam}, "takes an optax optimizer"),
         ({"optimizer": 1e-3}, "takes an optax optimizer"),
         ({"curvature": ab.curvature.hessian}, "parentheses"),
-        ({"curvature": ab.curvature.lbfgs()}, "same_batch=True"),
         ({"schedule": -1}, "schedule"),
+        ({"num_steps": 0}, "num_steps must be at least 1"),
+        ({"num_steps": 1e3}, "num_steps must be a Python integer"),
     ],
 )
 def test_bad_input_is_refused(options, message):

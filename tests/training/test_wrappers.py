@@ -130,9 +130,8 @@ def test_the_steps_are_those_of_a_plain_run(name, way):
 
 @pytest.mark.parametrize("name", FACTORIES)
 def test_bfloat16_weights_follow_float32_ones(name):
-    params, state = train(FACTORIES[name](**BOX), BATCHES, optax.tree.cast(START, jnp.bfloat16))
+    params, _ = train(FACTORIES[name](**BOX), BATCHES, optax.tree.cast(START, jnp.bfloat16))
     chex.assert_type(jax.tree.leaves(params), jnp.bfloat16)
-    assert optax.tree.get(state, "started_by_gamma", True)
     assert gap(params, plain(name)) < 0.15
 
 
@@ -141,6 +140,5 @@ def test_the_replicas_of_steer_agree_without_an_axis_name():
         tx = ab.steer(**BOX)
         return train(tx, share, average=lambda grads: jax.lax.pmean(grads, "data"))
 
-    params, state = jax.pmap(run, "data")(shares())
+    params, _ = jax.pmap(run, "data")(shares())
     assert network.loss(the_one(params), network.DATA) < network.loss(START, network.DATA)
-    assert not np.any(state.step.started_by_gamma)

@@ -1,127 +1,148 @@
-"""The rule: the direction, the sums that steer its rate, the first probes, and the step."""
+"""The rule: one pass over each leaf makes its step, and the sums that steer the next."""
 
 import dataclasses
-from typing import Any, NamedTuple
+import functools
+import warnings
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from adagb2_jax.box.alignment import has_masked_parts
-from adagb2_jax.curvature import hessian
-from adagb2_jax.curvature._autodiff import REFUSALS
 from adagb2_jax.curvature.protocol import Model
 from adagb2_jax.point import Point
-from adagb2_jax.settings import scheduled_rate
-from adagb2_jax.steps.direction import admissible_step, finite, propose, rises
-from adagb2_jax.steps.probe import probe
-from adagb2_jax.steps.steered.pace import Pace, Sums
-from adagb2_jax.steps.steered.start import Probes
+from adagb2_jax.steps.direction import admissible_step, finite, propose
+from adagb2_jax.steps.steered import entries
+from adagb2_jax.steps.steered.control import Control, Shape, Sums
+from adagb2_jax.steps.steered.state import SteeredState
+from adagb2_jax.steps.steered.timing import Timing
 from adagb2_jax.steps.subproblem import Subproblem, Work
-from adagb2_jax.vectors import Tree, control, trees
+from adagb2_jax.vectors import Tree, trees
+from adagb2_jax.vectors.entries import at_most
 
+# Dropping the entries that lead uphill makes a step admissible with no sum, and stops momentum from
+# overshooting (Liang et al., arXiv:2411.16085). But it biases the answer where the noise is skewed.
+# So a tree that is small enough for a second pass keeps them, once the run is long enough to tell.
+_SMALL_TREE, _SHORT_RUN = 2**15, 200
 
-class SteeredState(NamedTuple):
-    """The state of `steer`'s rule.
-
-    Attributes:
-        rate: that of the last step, with the schedule.
-        started_by_gamma: whether the curvature has set the start, and not gradients alone. It is
-            known from the fifth step on or, if x0 is 0, within the warm-up.
-        inner: the state of the optimizer that gives the direction.
-        displacement: x - x0, as the sum of the steps.
-        orientation: the sum of -g'u over the warm-up, whose sign turns the direction downhill.
-    """
-
-    rate: jax.Array
-    started_by_gamma: jax.Array
-    inner: optax.OptState
-    displacement: Tree
-    orientation: jax.Array
-    pace: Pace
-    probes: Probes
+# By name, since not every version of optax has them all.
+_OWN_ITERATES = "ScheduleFreeState", "COCOBState", "MadgradState", "SAMState"
 
 
 @dataclasses.dataclass(frozen=True)
 class Steered:
-    """Steps are admissible for B_k = 0. A `model` of None is the Hessian, if there is one."""
+    """Steps are admissible for B_k = 0. A `model` only gives the state its released layout."""
 
     optimizer: optax.GradientTransformation
     schedule: optax.ScalarOrSchedule
     model: Model | None
+    num_steps: int | jax.Array | None = None
 
     def init(self, params: Tree) -> SteeredState:
-        dtype = trees.scalar_dtype(params)
-        return SteeredState(
-            rate=jnp.zeros((), dtype),
-            started_by_gamma=jnp.zeros((), bool),
-            inner=self.optimizer.init(trees.widen(params)),
-            displacement=trees.working_zeros(params),
-            orientation=jnp.zeros((), dtype),
-            pace=Pace.none(dtype),
-            probes=Probes.none(dtype, (self.model or hessian()).init(params)),
-        )
+        model = None if self.model is None else self.model.init(params)
+        inner = self.optimizer.init(trees.widen(params))
+        _warn_of_own_iterates(inner)
+        return SteeredState.fresh(params, inner, model)
 
     def choose(self, state: SteeredState, problem: Subproblem) -> tuple[Tree, SteeredState, Work]:
-        point = problem.point
+        point, control, displacement = problem.point, state.control(), state.from_anchor()
+        timing = Timing.of(
+            point.count, control.steps, self.num_steps, self.schedule, state.rate.dtype
+        )
         # A pressed entry's gradient never fades, and would take over a direction such as Muon's.
         is_pressed = point.box.is_pressed(point.params, point.grads)
         gradient = trees.zero_where(is_pressed, finite(point.grads))
-        direction, inner = propose(self.optimizer, state.inner, point, gradient)
-        sums = _sums(point, gradient, direction, is_pressed, state.displacement)
-        orientation = state.orientation - jnp.where(state.pace.is_warming_up, sums.rise, 0)
-        sign = jnp.where(orientation < 0, -1, 1).astype(orientation.dtype)
+        direction, inner = propose(self.optimizer, state.inner, _shown(point, control), gradient)
 
-        decay = scheduled_rate(self.schedule, point.count, state.rate.dtype)
-        moves = (sums.norm > 0) & (sums.norm < jnp.inf) & (decay > 0) & (orientation != 0)
-        probes, work = jax.lax.stop_gradient(self._probes(state, problem, direction, sign, moves))
-        pace = trees.select(moves, state.pace.after(sums, decay, probes.gamma_length()), state.pace)
-        rate = decay * jnp.where(moves, pace.rate(sums.norm), 0)
+        shape = Shape.of(point.params)
+        x, offsets = trees.widen(point.params), point.box.offsets(point.params)
+        scalars = control, timing, control.cap(timing, shape)
+        rows = jax.tree.map(
+            functools.partial(_on_leaf, scalars), x, gradient, direction, displacement, *offsets
+        )
+        wanted, *terms = jax.tree.transpose(jax.tree.structure(x), None, rows)
 
-        # Where g is 0, so is Delta. But weights decay there too, which is outside the paper.
-        radius = jax.tree.map(lambda g, r: jnp.where(g == 0, 1, r), point.grads, problem.radius)
-        step = admissible_step(point, radius, direction, sign * rate)
-        # The jump from a start outside the box is no part of the way.
-        is_outside = jax.tree.map(jnp.not_equal, point.box.project(point.params), point.params)
-        displacement = trees.add(state.displacement, trees.zero_where(is_outside, step))
-        by_gamma = pace.trusts(probes.gamma_length())
-        new = SteeredState(rate, by_gamma, inner, displacement, orientation, pace, probes)
-        return step, new, work
+        radius = jax.tree.map(_radius, point.grads, is_pressed)
+        keeps_uphill = shape.num_entries <= _SMALL_TREE and timing.step >= _SHORT_RUN
+        one = jnp.where(jnp.isnan(timing.decay), jnp.nan, jnp.ones_like(timing.decay))
+        step = admissible_step(point, radius, wanted, one, keeps_uphill)
 
-    def _probes(
-        self, state: SteeredState, problem: Subproblem, direction: Tree, sign: Any, moves: jax.Array
-    ) -> tuple[Probes, Work]:
-        point, old, index = problem.point, state.probes, state.pace.steps
-        is_due, as_it_was = moves & old.which_is_due(index).any(), (old, Work().as_arrays())
-        if self.model is None and point.keyword("value_fn") is None:
-            return as_it_was
-
-        def probed() -> tuple[Probes, Work]:
-            model = self.model or hessian()
-            found, model_state, work = probe(model, old.model, problem, direction, sign, rate=0)
-            return trees.select(is_due, (old.after(found, index, model_state), work), as_it_was)
-
-        try:
-            return control.cond(control.in_any_lane(is_due), probed, lambda: as_it_was, point.grads)
-        except REFUSALS:
-            if not self._can_do_without_probes(point):
-                raise
-            return as_it_was
-
-    def _can_do_without_probes(self, point: Point) -> bool:
-        """In a group of `optax.partition`, or if the loss has a value but no second derivative."""
-        if has_masked_parts(point.params):
-            return True
-        if self.model is not None:
-            return False
-        jax.eval_shape(point.value_fn("steer"), point.params)  # A fault of its own raises here.
-        return True
+        trailing = functools.partial(_trailing, timing)
+        displacement = jax.tree.map(trailing, point.params, displacement, step, *offsets)
+        sums = Sums(*trees.totals(*jax.lax.stop_gradient(terms)))
+        rate = (
+            timing.decay * control.length / jnp.where(control.is_measuring, jnp.inf, control.scale)
+        )
+        state = state.holding(control.after(sums, timing, shape))
+        return step, state._replace(rate=rate, inner=inner, displacement=displacement), Work()
 
 
-def _sums(point: Point, gradient: Tree, direction: Tree, is_pressed: Tree, moved: Tree) -> Sums:
-    u = trees.zero_where(is_pressed, direction)
-    # Frozen weights do not count toward the size.
-    x = jax.tree.map(lambda x, u: jnp.where(u == 0, 0, x), trees.widen(point.params), direction)
-    terms = rises(gradient, moved), rises(gradient, u), trees.multiply(u, u), trees.multiply(x, x)
-    pull, rise, uu, xx = trees.totals(*jax.lax.stop_gradient(terms))
-    return Sums(-pull, rise, jnp.sqrt(uu), jnp.sqrt(xx))
+def _warn_of_own_iterates(inner: optax.OptState) -> None:
+    """It is no error, since states that were saved with such an optimizer must still open."""
+
+    def keeps_them(node: Any) -> bool:
+        return type(node).__name__ in _OWN_ITERATES
+
+    for node in filter(keeps_them, jax.tree.leaves(inner, is_leaf=keeps_them)):
+        warnings.warn(
+            f"steer cannot follow an optimizer with a {type(node).__name__}. Its updates lead to "
+            "iterates of its own, and are no direction, so the run will end too high. Give steer a "
+            "plain one, such as optax.adamw(1.0). For a run with no schedule, use ab.averaged.",
+            stacklevel=4,
+        )
+
+
+def _shown(point: Point, control: Control) -> Point:
+    """The optimizer sees x = 0 until its sign is known, since weight decay could hide the sign."""
+    is_hidden = control.orientation == 0
+    params = jax.tree.map(lambda x: jnp.where(is_hidden, 0, x), point.params)
+    return dataclasses.replace(point, params=params)
+
+
+def _radius(g: jax.Array, is_pressed: jax.Array) -> jax.Array:
+    """Stands in for Delta at less cost: it is at least |s^L|, and 0 for a pressed entry.
+
+    Where g is 0, so is Delta. But weights decay there too, which is outside the paper.
+    """
+    return jnp.where(is_pressed, 0, jnp.where(g == 0, 1, at_most(jnp.abs(g), 1)))
+
+
+def _on_leaf(
+    scalars: Any, x: jax.Array, g: jax.Array, u: jax.Array, moved: jax.Array, down: Any, up: Any
+) -> tuple[jax.Array, ...]:
+    """The step that is wanted, and the terms of `Sums`."""
+    control, timing, cap = _like(scalars, x)
+    down, up = jnp.asarray(down, x.dtype), jnp.asarray(up, x.dtype)
+    fixed = jax.lax.stop_gradient((x, moved, up - down))
+    common, own = entries.step_lengths(*fixed, control, timing, cap)
+    # An entry that travels on its own says nothing of the common length. One with no gradient
+    # stays with that length, so that it decays as in optax.
+    is_on_its_own = (own > common) & (g != 0)
+    step = entries.wanted_step(
+        fixed[0], g, u, jnp.where(is_on_its_own, own, common), control, timing
+    )
+
+    # XLA's GPU compiler stores whatever two of these terms share, and reads it in a second kernel.
+    # So u enters only one of them, and each asks in its own way whether an entry has moved.
+    p = jnp.where(is_on_its_own | (moved == 0), 0, -g * moved)  # A frozen entry's g may be NaN.
+    is_uphill = (control.orientation == 0) & (g * u > 0)
+    square = u * jnp.where(is_uphill, -u, u)
+    square = jnp.where(control.is_measuring | (jnp.abs(moved) > 0), square, 0)
+    terms = p, jnp.abs(p), square, (moved != 0).astype(x.dtype), x * x
+    return entries.short_of_bounds(step, down, up), *terms
+
+
+def _trailing(
+    timing: Timing, leaf: jax.Array, moved: jax.Array, step: jax.Array, down: Any, up: Any
+) -> jax.Array:
+    x, eps = trees.widen(leaf), float(jnp.finfo(leaf.dtype).eps)
+    return entries.next_displacement(x, moved, step, down, up, _like(timing, x), eps)
+
+
+def _like(scalars: Any, leaf: jax.Array) -> Any:
+    """The floats among `scalars` in the dtype of `leaf`."""
+
+    def cast(value: jax.Array) -> jax.Array:
+        return value.astype(leaf.dtype) if jnp.issubdtype(value.dtype, jnp.floating) else value
+
+    return jax.tree.map(cast, scalars)

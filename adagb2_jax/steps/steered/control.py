@@ -1,0 +1,167 @@
+"""The length that all entries' steps share, and the scalars that steer it.
+
+With the anchor a, an average of recent iterates, p_i = -g_i (x_i - a_i) is positive where going
+farther the same way would pay. Prodigy (arXiv:2306.06101) and Mechanic (arXiv:2306.00144) use the
+sum of these terms, with the start as the anchor. Here it is divided by the sum of their magnitudes.
+That *coherence* lies in [-1, 1] whatever the units are, and a wild batch counts as any other.
+
+docs/algorithm.md has the equations. Every size here is a root mean square over entries.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from adagb2_jax.steps.steered.timing import Timing
+from adagb2_jax.vectors import Tree
+
+# The first length, as a share of the parameters' size. A start at 0 has no size, so it is given a
+# network's usual one and a smaller share.
+FIRST_SHARE, _FIRST_SHARE_AT_ZERO, _SIZE_AT_ZERO = 1e-4, 1e-5, 0.3
+# After exact convergence the length must not vanish, or it could not come back.
+_LEAST_SHARE = 1e-12
+# While all batches agree, the logarithm of the length grows by this much over the whole run.
+_CLIMB = 70.0
+# The memory of the running means, and the mean vote that chance alone may reach.
+_MEMORY, _CHANCE = 0.9, 0.3
+# The feedback on the coherence has the gain _GAIN / (k + _DELAY T + 3), after Robbins and Monro.
+_GAIN, _DELAY = 12.0, 0.06
+# A model with many parameters always has directions that are still far from settled. It learns best
+# at a negative coherence, since the decay later removes the noise of long steps. This much is
+# tolerated, and half as much with _MANY parameters.
+_TOLERANCE, _MANY = 0.6, 200
+# Steps of size / sqrt(k) would let a random walk alone outgrow the parameters. The cap is a share
+# of that. It stops falling at a share of the run, from where the decay does the work.
+_CAP, _CAP_FALLS_UNTIL = 0.38, 0.1
+_GREATEST_LIFT = 4.0
+# A larger matrix bears shorter steps: its rate must fall as 1 / width, while its entries fall only
+# as 1 / sqrt(width) (Yang et al., arXiv:2203.03466).
+_SMALL_LEAF, _LEAF_POWER = 1000, 0.2
+# The direction's scale forgets as k to the minus this.
+_FORGETTING = 2.0
+
+
+class Shape(NamedTuple):
+    """What the leaves' sizes tell.
+
+    Attributes:
+        num_entries: their sum.
+        boldness: a factor on the cap and on all growth, which is below 1 if the leaves are large.
+    """
+
+    num_entries: int
+    boldness: float
+
+    @classmethod
+    def of(cls, params: Tree) -> "Shape":
+        sizes = [jnp.size(leaf) for leaf in jax.tree.leaves(params)]
+        num_entries = max(sum(sizes), 1)
+        typical = sum(size**2 for size in sizes) / num_entries
+        return cls(num_entries, (_SMALL_LEAF / max(typical, _SMALL_LEAF)) ** _LEAF_POWER)
+
+
+class Sums(NamedTuple):
+    """What one step shows. They are taken in the pass that makes it, and steer the next.
+
+    Attributes:
+        agreement: the sum of p.
+        magnitude: the sum of |p|.
+        direction_squares: the sum of u^2 over the moving entries, or over all in the first step.
+            Until the orientation is known, a term counts as negative if it leads uphill.
+        moving: the number of entries that have moved, which leaves out frozen and unused ones.
+        squares: the sum of x^2.
+    """
+
+    agreement: jax.Array
+    magnitude: jax.Array
+    direction_squares: jax.Array
+    moving: jax.Array
+    squares: jax.Array
+
+
+class Control(NamedTuple):
+    """The scalars from which a step follows.
+
+    Attributes:
+        steps: the number of steps that had a direction, and a decay above 0.
+        orientation: positive if u points downhill, negative if uphill, and 0 until that is known.
+        length: that of a step whose direction has the usual scale, before the decay.
+        scale: the usual size of u; 0 until a step has measured it.
+        size: the greatest size of x so far.
+        began_at_zero: 1 if all parameters did, and else 0.
+        coherence: its running mean.
+        vote: the running mean of its sign.
+    """
+
+    steps: jax.Array
+    orientation: jax.Array
+    length: jax.Array
+    scale: jax.Array
+    size: jax.Array
+    began_at_zero: jax.Array
+    coherence: jax.Array
+    vote: jax.Array
+
+    @property
+    def is_measuring(self) -> jax.Array:
+        return self.scale == 0
+
+    def cap(self, timing: Timing, shape: Shape) -> jax.Array:
+        """The longest step, as a share of the size of what it moves."""
+        k, warm_up = timing.step, timing.warm_up
+        age = jnp.maximum(jnp.minimum(k, _CAP_FALLS_UNTIL * timing.horizon), warm_up)
+        lift = 1 / jnp.clip(1 - self.coherence, 1 / _GREATEST_LIFT, 1)
+        return _CAP * shape.boldness * lift * jnp.minimum(k / warm_up, 1) / jnp.sqrt(age)
+
+    def after(self, sums: Sums, timing: Timing, shape: Shape) -> "Control":
+        k = timing.step
+        count = jnp.where(self.is_measuring, float(shape.num_entries), jnp.maximum(sums.moving, 1))
+        scale = jnp.sqrt(jnp.abs(sums.direction_squares) / count)
+        size = jnp.maximum(self.size, jnp.sqrt(sums.squares / float(shape.num_entries)))
+        # The scale rises at once and falls slowly, so a burst of large gradients is not magnified.
+        weight = _FORGETTING / (k + _FORGETTING)
+        scale = jnp.maximum(scale, self.scale ** (1 - weight) * scale**weight)
+        known = self._replace(
+            steps=self.steps + (self.steps < jnp.iinfo(jnp.int32).max).astype(jnp.int32),
+            scale=scale,
+            size=jnp.where(size == 0, _SIZE_AT_ZERO, size),
+            began_at_zero=jnp.where(size == 0, 1, self.began_at_zero),
+        )
+        new = jax.tree.map(
+            lambda a, b: jnp.where(self.is_measuring, a, b),
+            known._begun(sums),
+            known._steered(sums, timing, shape),
+        )
+        least, greatest = new.size * _LEAST_SHARE, new.size * new.cap(timing, shape)
+        new = new._replace(length=jnp.clip(new.length, least, greatest))
+        moved = (scale > 0) & (scale < jnp.inf) & (timing.decay > 0) & (new.orientation != 0)
+        return jax.tree.map(lambda a, b: jnp.where(moved, a, b), new, self)
+
+    def _begun(self, sums: Sums) -> "Control":
+        first = self.size * jnp.where(self.began_at_zero > 0, _FIRST_SHARE_AT_ZERO, FIRST_SHARE)
+        seen = jnp.sign(sums.direction_squares)
+        return self._replace(
+            orientation=jnp.where(self.orientation == 0, seen, self.orientation),
+            length=jnp.where(self.length > 0, self.length, first),
+        )
+
+    def _steered(self, sums: Sums, timing: Timing, shape: Shape) -> "Control":
+        k, horizon = timing.step, timing.horizon
+        coherence = jnp.nan_to_num(sums.agreement / sums.magnitude)
+        weight = jnp.maximum(1 - _MEMORY, 1 / jnp.maximum(k - 1, 1))
+        vote = self.vote + weight * (jnp.sign(coherence) - self.vote)
+        evidence = jnp.where(coherence > 0, jnp.maximum(vote - _CHANCE, 0) / (1 - _CHANCE), 0)
+        # In a large model the coherence stays slightly negative however long the steps are. So the
+        # tolerance only holds the length, unless the climb has already taken it near the cap.
+        many = shape.num_entries / (shape.num_entries + _MANY)
+        tolerance = _TOLERANCE * many * jnp.minimum(timing.decay, 1)
+        nearness = jnp.minimum(self.length / (self.size * self.cap(timing, shape)), 1) ** 2
+        bonus = jnp.clip(-self.coherence, nearness * tolerance, tolerance)
+        climb = jnp.minimum(_CLIMB / horizon, 1) * evidence
+        feedback = _GAIN * (coherence + bonus) / (k + _DELAY * horizon + 3)
+        return self._replace(
+            length=self.length * jnp.exp(shape.boldness * (climb + feedback)),
+            coherence=self.coherence + weight * (coherence - self.coherence),
+            vote=vote,
+        )

@@ -1,0 +1,125 @@
+"""Kinds of problem that mislead a rule with no rate. Each has an answer in closed form."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import adagb2_jax as ab
+from tests import support
+from tests.training.regression import INPUTS, SOLUTION, STEPS, TARGETS, squares, train
+
+
+def run(gradient, start, num_steps, seeds=4, **box):
+    """Each seed's last point. `gradient(x, noise, k)` gets standard normal noise like x."""
+    tx, start = ab.steer(num_steps=num_steps, **box), jnp.asarray(start, jnp.float32)
+
+    def step(carry, inputs):
+        x, state = carry
+        updates, state = tx.update(gradient(x, *inputs), state, x)
+        return (x + updates, state), None
+
+    def one(noise):
+        return jax.lax.scan(step, (start, tx.init(start)), (noise, jnp.arange(num_steps)))[0][0]
+
+    noise = np.random.default_rng(0).normal(size=(seeds, num_steps, *start.shape))
+    return np.asarray(jax.jit(jax.vmap(one))(noise.astype("float32")))
+
+
+def test_one_entry_is_far_away_and_another_is_sensitive():
+    best, units = np.float32([300, 0.004]), np.float32([1, 0.005])
+    x = run(lambda x, noise, _: ((x - best) / units + noise) / units, [250, 0], 2000)
+    assert np.abs((x - best) / units).max() < 0.2
+
+
+def test_a_positive_scale_is_not_thrown_onto_its_floor():
+    """The gradient of a Gaussian's variational loss is skewed, and is -1e8 at the floor."""
+    best = np.float32([0.004, 0.03, 0.5])
+    x = run(lambda x, noise, _: x * (noise / best) ** 2 - 1 / x, [1, 1, 1], 3000, lower=1e-8)
+    np.testing.assert_allclose(x / best, 1, atol=0.1)
+
+
+def test_the_steps_come_back_when_the_task_changes():
+    x = run(lambda x, noise, k: x - jnp.where(k < 1000, 1.0, 30.0) + noise / 100, [0, 0, 0], 2000)
+    np.testing.assert_allclose(x, 30, atol=0.05)
+
+
+def test_noise_that_hides_the_slope():
+    assert np.mean(run(lambda x, noise, _: x + 2 * noise, [1] * 5, 400, 64) ** 2, 1).max() < 0.2
+
+
+def test_a_start_near_the_optimum_is_not_lost():
+    x = run(lambda x, noise, _: x - 50 + noise / 10, [50.05] * 8, 1000)
+    assert np.abs(x - 50).max() < 0.02
+
+
+@pytest.mark.parametrize("centre", [0.0, 100.0])
+def test_ten_steps_cross_a_narrow_box(centre):
+    signs = np.float32([1, -1, 1])
+    box = {"lower": centre - 0.125, "upper": centre + 0.125}
+    x = run(lambda x, *_: signs + 0 * x, [centre] * 3, 10, 1, **box)
+    np.testing.assert_allclose(x[0], centre - 0.125 * signs, atol=1e-3)
+
+
+def test_ranges_give_each_parameter_its_scale():
+    widths = np.float32([1e-6, 1, 1e5])
+    best = widths * np.float32([0.2, 0.7, 0.9])
+
+    def gradient(x, noise, _):
+        return ((x - best) / widths + noise / 100) / widths
+
+    x = run(gradient, widths / 2, 300, lower=0, upper=widths)
+    assert np.abs((x - best) / widths).max() < 0.01
+
+
+def test_a_loose_box_around_a_start_at_0_does_no_harm():
+    x = train(ab.steer(lower=0, upper=1e30, num_steps=STEPS), jnp.zeros(8))[0]
+    np.testing.assert_allclose(x, SOLUTION, atol=0.1)
+
+
+def test_a_start_outside_the_box():
+    x = train(ab.steer(lower=0, num_steps=STEPS), jnp.linspace(-2, 2, 8))[0]
+    np.testing.assert_allclose(x, SOLUTION, atol=0.1)
+
+
+def test_the_way_may_lead_through_0():
+    np.testing.assert_allclose(run(lambda x, *_: x + 5, [1, 1], 400, 1), -5, atol=1e-2)
+
+
+def test_an_adapter_with_one_factor_at_0():
+    def loss(x):
+        return squares(x[0] @ x[1], (INPUTS, TARGETS))
+
+    start = jax.random.normal(jax.random.key(0), (8, 4)), jnp.zeros(4)
+    least = np.linalg.lstsq(INPUTS, TARGETS)[1][0] / len(TARGETS)
+    end = support.train(ab.steer(num_steps=80), start, 80, loss)[0]
+    assert loss(end) - least < 0.005 * (loss(start) - least)
+
+
+def test_steps_that_round_away_in_bfloat16_grow_until_they_count():
+    x = train(ab.steer(lower=0, num_steps=STEPS), jnp.ones(8, jnp.bfloat16))[0]
+    np.testing.assert_allclose(x.astype(jnp.float32), SOLUTION, atol=0.1)
+
+
+@pytest.mark.lenient
+@pytest.mark.parametrize(("num_quiet", "factor"), [(1, 1e-4), (100, 0.0)])
+def test_first_batches_in_which_weight_decay_outweighs_the_gradient(num_quiet, factor):
+    decayed = optax.chain(optax.add_decayed_weights(0.01), optax.sgd(1.0, momentum=0.9))
+    quiet = optax.scale_by_schedule(lambda k: jnp.where(k < num_quiet, factor, 1))
+    tx = optax.chain(quiet, ab.steer(decayed, lower=0, num_steps=STEPS))
+    np.testing.assert_allclose(train(tx, jnp.full(8, 0.01))[0], SOLUTION, atol=0.15)
+
+
+def test_a_large_tree_trains_with_no_entry_ever_going_uphill():
+    best = np.random.default_rng(0).normal(size=(256, 160)).astype("float32")
+    tx, start = ab.steer(num_steps=250), jnp.ones_like(best)
+
+    def step(carry, _):
+        x, state = carry
+        updates, state = tx.update(x - best, state, x)
+        return (x + updates, state), jnp.max(updates * (x - best))
+
+    (x, _), rises = jax.lax.scan(step, (start, tx.init(start)), length=250)
+    assert rises.max() <= 0
+    np.testing.assert_allclose(x, best, atol=1e-2)
