@@ -6,67 +6,57 @@ import pathlib
 import jax
 
 from experiments import reporting
-from experiments.benchmarks import timing
+from experiments.benchmarks import timing, tuning
 from experiments.benchmarks.real_models.tasks import TASKS
-from experiments.benchmarks.training.methods import OURS, Contest, Outcome
-from experiments.benchmarks.training.runs import STRETCH
-from experiments.peers.optimizers import WARM_UP_SHARE, Setting
+from experiments.benchmarks.training.methods import OURS, Contest
+from experiments.benchmarks.tuning import Outcome
 from experiments.saved import Saved
 
-SEED = 0
+SEED, TIMED_STEPS = 0, 60
 METHODS = ["Adam", *OURS, "Muon", "Prodigy", "Mechanic", "schedule-free"]
+WITH_WEIGHT_DECAY = "Adam", "steer", "schedule-free"
 PLOTTED = {
     "steer": "navy",
-    "steer, no value_fn": "royalblue",
     "Prodigy": "chocolate",
     "Mechanic": "gray",
 }
 
 
-def at_its_best(contest: Contest, method: str) -> Outcome:
-    steps = contest.task.num_steps
-    warm_up = WARM_UP_SHARE * steps
+def at_its_best(contest: Contest, method: str, again: bool = False) -> Outcome:
     if method in OURS:
-        return contest.outcome(method, steps)
-    if method in ("Prodigy", "Mechanic"):  # As it comes, and with a warm-up from a longer step.
-        warmed = "warmed Prodigy" if method == "Prodigy" else method
-        return min(
-            contest.outcome(method, steps, Setting(1e-6)),
-            contest.outcome(warmed, steps, Setting(1e-4, warm_up)),
-        )
-    rate = TASKS[contest.name][1] if method == "Adam" else at_its_best(contest, "Adam").setting.rate
-    return contest.tuned(method, steps, Setting(rate, warm_up), margin=1)
+        return contest.ours(method, again)
+    adam = contest.peers.best_by_coordinates("Adam", TASKS[contest.name][1])
+    rate = adam.setting.rate
+    starts = {"Prodigy": 1e-4, "Mechanic": 1e-4, "Muon": rate, "schedule-free": 2 * rate}
+    return adam if method == "Adam" else contest.peers.best_by_coordinates(method, starts[method])
 
 
-def losses(contest: Contest, methods: list[str], saved: Saved) -> list[reporting.Row]:
-    def at_the_start() -> float:
-        trainer = contest.trainer("Adam")
-        return trainer.score(*next(trainer.stretches(Setting(), SEED)))
-
-    start, adam = saved.get(f"{contest.name}, start", at_the_start), at_its_best(contest, "Adam")
+def losses(contest: Contest, methods: list[str], again: bool = False) -> list[reporting.Row]:
+    start, adam = contest.start, at_its_best(contest, "Adam")
     return [
         {
             "model": contest.name,
             "method": method,
-            "rate or first step": None if method in OURS else setting.rate,
+            "best setting": None if method in OURS else tuning.describe(setting),
             "start": f"{start:.4g}",
             "held-out loss": f"{loss:.4g}",
             "% of Adam's fall": f"{100 * (start - loss) / (start - adam.loss):.1f}",
         }
         for method in methods
-        for loss, setting in [at_its_best(contest, method)]
+        if method in WITH_WEIGHT_DECAY or not contest.task.weight_decay
+        for loss, setting, _ in [at_its_best(contest, method, again)]
     ]
 
 
 def cost(contest: Contest) -> list[reporting.Row]:
-    """Whole runs, which take turns by the stretch."""
-    setting, steps = at_its_best(contest, "Adam").setting, contest.task.num_steps
-    trainers = {method: contest.trainer(method) for method in METHODS[:3]}
+    """The first steps of two runs, which take turns."""
+    setting = at_its_best(contest, "Adam").setting
+    trainers = {method: contest.trainer(method) for method in ("Adam", "steer")}
     programs = {method: timing.timed(trainer.compile) for method, trainer in trainers.items()}
     runs = {method: trainer.stretches(setting, SEED) for method, trainer in trainers.items()}
     calls = {method: functools.partial(next, run) for method, run in runs.items()}
-    timing.interleave(calls, rounds=1)  # The start.
-    times = timing.interleave(calls, rounds=steps // STRETCH)
+    timing.interleave(calls, rounds=2)  # The start, and a step that finds its program.
+    times = timing.interleave(calls, rounds=TIMED_STEPS)
     memory = {
         m: program.memory_analysis().temp_size_in_bytes for m, (program, _) in programs.items()
     }
@@ -74,8 +64,8 @@ def cost(contest: Contest) -> list[reporting.Row]:
         {
             "model": contest.name,
             "method": method,
-            "step, ms": float(1e3 * times[method].sum() / steps),
-            "/ Adam's": float(times[method].sum() / times["Adam"].sum()),
+            "step, ms": float(1e3 * times[method].mean()),
+            "/ Adam's": timing.ratio(times, method, "Adam"),
             "temporary memory / Adam's": memory[method] / memory["Adam"],
             "compile, s": programs[method][1],
         }
@@ -85,7 +75,8 @@ def cost(contest: Contest) -> list[reporting.Row]:
 
 def plot(rows: list[reporting.Row], path: pathlib.Path) -> None:
     """Ours and the other methods that take no rate, as bars beside tuned Adam."""
-    models = list(dict.fromkeys(row["model"] for row in rows))
+    models = list(dict.fromkeys(row["model"] for row in rows if row["model"] != "long gpt"))
+    rows = [row for row in rows if row["model"] in models]
     figure, (axes,) = reporting.new_figure()
     figure.set_size_inches(8, 3.2)
     width = 0.8 / len(PLOTTED)
@@ -103,19 +94,19 @@ def plot(rows: list[reporting.Row], path: pathlib.Path) -> None:
 
 
 def main() -> None:
-    parser = reporting.parser(__doc__, "benchmarks")
+    parser = tuning.parser(__doc__)
     parser.add_argument("--models", nargs="+", choices=TASKS, default=list(TASKS))
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     parser.add_argument("--cost", action="store_true", help="measure time and memory instead")
-    parser.add_argument("--again", action="store_true", help="rerun ours, and keep the peers' runs")
     options = parser.parse_args()
-    saved, rows = Saved(options.output / "real_models.jsonl"), []
+    kept, saved = (Saved(folder / "real_models.jsonl") for folder in (options.kept, options.output))
+    rows: list[reporting.Row] = []
     for name in options.models:
-        contest = Contest(name, TASKS[name][0](), [SEED], saved, OURS if options.again else ())
+        contest = Contest(name, TASKS[name][0](), [SEED], kept, saved)
         if options.cost:
             rows += saved.get(f"{name}, cost", functools.partial(cost, contest), options.again)
         else:
-            rows += losses(contest, options.methods, saved)
+            rows += losses(contest, options.methods, options.again)
         jax.clear_caches()
     reporting.report(rows, options.output / f"real_models{'_cost' * options.cost}.csv")
     if not options.cost:

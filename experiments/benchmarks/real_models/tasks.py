@@ -25,7 +25,7 @@ def _task(loss: Any, start: Any, data: Any, held_out: int, **more: Any) -> Task:
         jax.tree.map(lambda column, part=part: column[part], data)
         for part in (slice(held_out, None), slice(held_out))
     )
-    return Task(loss, start, train, -BOUND, BOUND, held_out=test, **more)
+    return Task(loss, start, train, -BOUND, BOUND, held_out=test, stretch=1, **more)
 
 
 def _seed(rng: np.random.Generator) -> int:
@@ -47,6 +47,11 @@ def gpt_from_scratch() -> Task:
     return _task(
         model.loss, lambda rng: model.drawn(_seed(rng)), windows, 512, batch_size=8, num_steps=1000
     )
+
+
+def long_gpt() -> Task:
+    """Five times as long, and with weight decay."""
+    return gpt_from_scratch()._replace(num_steps=5000, weight_decay=0.1)
 
 
 class _Convolutional(nn.Module):
@@ -113,6 +118,7 @@ TASKS = {
     "gpt": (gpt_from_scratch, 2e-3),
     "convolutional": (convolutional_from_scratch, 4e-3),
     "distilgpt2": (distilgpt2, 2e-4),
-    "lora": (lora, 4e-3),
-    "resnet": (resnet_with_new_head, 5e-4),
+    "lora": (lora, 8e-3),
+    "resnet": (resnet_with_new_head, 1e-3),
+    "long gpt": (long_gpt, 2e-3),
 }

@@ -11,9 +11,6 @@ import optax
 import adagb2_jax as ab
 from experiments.peers import optimizers as peers
 
-# A run is compiled as stretches of this many steps, so that one program serves any length.
-STRETCH = 10
-
 
 class Task(NamedTuple):
     """A model to train in float32.
@@ -25,6 +22,9 @@ class Task(NamedTuple):
         decays: whether the rate follows a cosine from 1 to 0, or is constant.
         held_out: the rows to score on. None scores on `data`.
         score: stands in for `loss` in scoring.
+        stretch: the steps in one compiled call. On a CPU, a convolution's gradient is several
+            times slower inside a loop, so those tasks take 1.
+        weight_decay: AdamW's, for every method that has one.
     """
 
     loss: Callable[..., jax.Array]
@@ -38,20 +38,22 @@ class Task(NamedTuple):
     held_out: Any = None
     score: Callable[..., jax.Array] | None = None
     frozen: tuple[Any, ...] = ()
+    stretch: int = 10
+    weight_decay: float = 0.0
 
 
 class Trainer:
     """An optimizer on a task. Peers are projected after each step."""
 
-    def __init__(self, task: Task, make: peers.Maker, gives_value_fn: bool = True) -> None:
+    def __init__(self, task: Task, make: peers.Maker, gives_value_fn: bool = False) -> None:
         self.task, self._make, self._gives_value_fn = task, make, gives_value_fn
         self._data, self._frozen = jax.device_put((task.data, task.frozen))
         self._init, self._score = jax.jit(self._begin), jax.jit(task.score or task.loss)
         self._advance = jax.jit(self._stretch, donate_argnums=0)
 
-    def run(self, setting: peers.Setting, seed: int, num_steps: int | None = None) -> float:
+    def run(self, setting: peers.Setting, seed: int) -> float:
         """The final score."""
-        *_, last = self.stretches(setting, seed, num_steps)
+        *_, last = self.stretches(setting, seed)
         return self.score(*last)
 
     def score(self, params: Any, state: Any) -> float:
@@ -59,41 +61,38 @@ class Trainer:
         value = self._score(peers.answer(params, state), rows, *self._frozen)
         return float(np.nan_to_num(value, nan=np.inf))
 
-    def stretches(
-        self, setting: peers.Setting, seed: int, num_steps: int | None = None
-    ) -> Iterator[tuple[Any, Any]]:
+    def stretches(self, setting: peers.Setting, seed: int) -> Iterator[tuple[Any, Any]]:
         """The parameters and the state, at the start and after each stretch, until the next."""
-        task, rng, num_steps = (
-            self.task,
-            np.random.default_rng(seed),
-            num_steps or self.task.num_steps,
-        )
-        plan = jax.tree.map(jnp.float32, (setting, num_steps))
+        task, rng = self.task, np.random.default_rng(seed)
+        setting = jax.tree.map(jnp.float32, setting)
         params = jax.tree.map(lambda leaf: np.asarray(leaf, "float32"), task.start(rng))
-        yield (carry := self._init(params, plan))
-        shape = num_steps // STRETCH, STRETCH, task.batch_size or 0
+        yield (carry := self._init(params, setting))
+        shape = task.num_steps // task.stretch, task.stretch, task.batch_size or 0
         for batches in rng.integers(len(jax.tree.leaves(task.data)[0]), size=shape):
-            yield (carry := self._advance(carry, batches, plan, self._data, self._frozen))
+            yield (carry := self._advance(carry, batches, setting, self._data, self._frozen))
 
     def compile(self) -> Any:
         """The compiled program of a stretch, which later runs reuse."""
-        plan = jax.tree.map(jnp.float32, (peers.Setting(), self.task.num_steps))
-        batches = np.zeros((STRETCH, self.task.batch_size or 0), int)
-        carry = next(self.stretches(peers.Setting(), 0))
-        return self._advance.lower(carry, batches, plan, self._data, self._frozen).compile()
+        setting = jax.tree.map(jnp.float32, peers.Setting())
+        batches = np.zeros((self.task.stretch, self.task.batch_size or 0), int)
+        carry = next(self.stretches(setting, 0))
+        return self._advance.lower(carry, batches, setting, self._data, self._frozen).compile()
 
-    def _optimizer(self, setting: peers.Setting, num_steps: jax.Array) -> Any:
+    def _optimizer(self, setting: peers.Setting) -> Any:
         def decay(count: Any) -> Any:
-            return (1 + jnp.cos(jnp.pi * count / num_steps)) / 2 if self.task.decays else 1.0
+            share = count / self.task.num_steps
+            return (1 + jnp.cos(jnp.pi * share)) / 2 if self.task.decays else 1.0
 
         return optax.with_extra_args_support(self._make(setting, decay))
 
-    def _begin(self, params: Any, plan: Any) -> tuple[Any, Any]:
+    def _begin(self, params: Any, setting: peers.Setting) -> tuple[Any, Any]:
         params = ab.project(params, self.task.lower, self.task.upper)
-        return params, self._optimizer(*plan).init(params)
+        return params, self._optimizer(setting).init(params)
 
-    def _stretch(self, carry: Any, batches: jax.Array, plan: Any, data: Any, frozen: Any) -> Any:
-        task, tx = self.task, self._optimizer(*plan)
+    def _stretch(
+        self, carry: Any, batches: jax.Array, setting: peers.Setting, data: Any, frozen: Any
+    ) -> Any:
+        task, tx = self.task, self._optimizer(setting)
 
         def step(carry: tuple[Any, Any], rows: jax.Array) -> tuple[Any, None]:
             batch = jax.tree.map(lambda column: column[rows], data) if task.batch_size else data
@@ -109,17 +108,3 @@ class Trainer:
             return (params if is_ours else ab.project(params, task.lower, task.upper), state), None
 
         return jax.lax.scan(step, carry, batches)[0]
-
-
-def geometric_mean(values: Any) -> float:
-    return float(np.exp(np.mean(np.log(values))))
-
-
-def best_rate(loss_at: Callable[[float], float], start: float, margin: int) -> float:
-    """The best of a grid in factors of 2 from `start`, with `margin` worse rates on each side."""
-    losses: dict[int, float] = {}
-    best = 0
-    while missing := [i for i in range(best - margin, best + margin + 1) if i not in losses]:
-        losses |= {index: loss_at(start * 2.0**index) for index in missing}
-        best = min(losses, key=losses.__getitem__)
-    return start * 2.0**best

@@ -175,7 +175,7 @@ def convolutional() -> Task:
             signal = jax.nn.relu(signal + layer["bias"])
         return cross_entropy(_apply(layers[2], signal.reshape(len(signal), -1)), batch[1]).mean()
 
-    return Task(loss, start, _mnist(14), -0.5, 0.5)
+    return Task(loss, start, _mnist(14), -0.5, 0.5, stretch=1)
 
 
 def monotone_network() -> Task:

@@ -1,0 +1,1 @@
+"""Ordinary training problems, written with no care for the optimizer."""

@@ -1,0 +1,117 @@
+"""The problems in their three sets, and one run of an optimizer on all seeds of a problem."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+import adagb2_jax as ab
+from experiments.benchmarks.ordinary import networks, physics, statistics
+from experiments.benchmarks.ordinary.problem import Key, Problem
+
+Maker = Callable[[Key], Problem]
+
+# Release 0.3 ends far above tuned Adam on each of these.
+HARD: list[Maker] = [
+    networks.targets_in_hundreds,
+    networks.weights_that_start_small,
+    statistics.one_mean_far_away,
+    statistics.scales_above_a_floor,
+    statistics.leaves_in_different_units,
+    physics.twenty_steps_in_a_small_box,
+]
+_OTHERS: list[Maker] = [
+    networks.house_prices,
+    networks.targets_in_thousandths,
+    networks.raw_pixel_inputs,
+    networks.inputs_in_thousandths,
+    networks.weights_that_start_huge,
+    networks.weights_that_start_tiny,
+    networks.a_short_run,
+    networks.a_long_run,
+    networks.a_normalized_classifier,
+    networks.a_task_that_changes,
+    networks.a_network_near_its_optimum,
+    networks.a_heteroscedastic_network,
+    networks.a_pinn,
+    networks.a_convex_network,
+    networks.a_small_language_model,
+    statistics.a_wide_posterior,
+    statistics.many_scales_above_a_floor,
+    statistics.correlated_inputs_from_zeros,
+    statistics.columns_in_different_units,
+    statistics.a_regression_near_its_optimum,
+    statistics.a_regression_that_changes,
+    statistics.rare_clicks,
+    statistics.embeddings_with_rare_rows,
+    statistics.waiting_times,
+    statistics.a_non_negative_factorization,
+    statistics.a_contextual_bandit,
+    statistics.a_gaussian_policy,
+    physics.a_cooling_curve,
+    physics.a_spectral_line,
+    physics.a_dose_response,
+    physics.a_mask_in_fifty_steps,
+    physics.a_trajectory,
+    physics.a_hologram_in_fifty_steps,
+    physics.a_molecule,
+    physics.an_attack_in_ten_steps,
+    physics.an_attack_on_raw_pixels,
+]
+# Every third problem had no part in the choice of steer's rule or its constants.
+SET_ASIDE = _OTHERS[2::3]
+DEVELOPMENT = [make for make in _OTHERS if make not in SET_ASIDE]
+
+
+def num_steps(make: Maker) -> int:
+    found: list[int] = []
+    jax.eval_shape(lambda key: found.append(make(key).num_steps), jax.random.key(0))
+    return found[0]
+
+
+def runner(
+    make: Maker,
+    optimizer: Callable[[Problem, Any], optax.GradientTransformation],
+    answer: Callable[[Any, Any], Any] = lambda state, params: params,
+) -> Callable[[Any, range], list[float]]:
+    """A function of a setting and the seeds, which gives each seed's excess at its `answer`.
+
+    `optimizer(problem, setting)` gets a traced setting. A peer is projected after each step.
+    """
+
+    def run(setting: Any, key: Key) -> jax.Array:
+        own, later = jax.random.split(key)
+        problem = make(own)
+        tx, box = optimizer(problem, setting), (problem.lower, problem.upper)
+
+        def step(carry: Any, index: jax.Array) -> tuple[Any, None]:
+            (params, state), batch = carry, jax.random.fold_in(later, index)
+            gradients = jax.grad(problem.loss), jax.grad(problem.later_loss or problem.loss)
+            if problem.later_loss is None:
+                grads = gradients[0](params, batch)
+            else:
+                grads = jax.lax.cond(2 * index < problem.num_steps, *gradients, params, batch)
+            updates, state = tx.update(grads, state, params)
+            params = optax.apply_updates(params, updates)
+            return (
+                params if isinstance(state, ab.Adagb2State) else ab.project(params, *box),
+                state,
+            ), None
+
+        start = ab.project(problem.start, *box)
+        params, state = jax.lax.scan(step, (start, tx.init(start)), jnp.arange(problem.num_steps))[
+            0
+        ]
+        return problem.excess(answer(state, params))
+
+    compiled = jax.jit(run)
+
+    def scores(setting: Any, seeds: range) -> list[float]:
+        setting = jax.tree.map(jnp.float32, setting)
+        found = [compiled(setting, jax.random.key(seed)) for seed in seeds]
+        return np.nan_to_num(found, nan=np.inf, posinf=np.inf).tolist()
+
+    return scores
