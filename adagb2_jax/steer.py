@@ -45,7 +45,7 @@ def steer(
 
     Args:
         optimizer: gives the direction. None is Adam with b2 = 0.99. Its sign and its own rate do
-            not matter. Keywords of `update`, such as `value_fn`, are handed to it.
+            not matter, if that is constant. It is handed the keywords of `update`.
         lower: as for `adagb2`. A narrow box also tells the size of an entry's steps.
         upper: as for `adagb2`.
         schedule: multiplies the steps, so its peak should be 1. One that falls to 0 can take the
@@ -53,7 +53,8 @@ def steer(
         curvature: has no effect on the steps. A state that was saved with it needs it again.
         axis_name: as for `adagb2`. Replicas that get the same gradients agree without it.
         num_steps: the number of updates in the run. The pace is fitted to it, and the steps decay
-            linearly to 0. Later updates leave the parameters as they are.
+            linearly to 0. The first update only measures, and later ones than this leave the
+            parameters as they are.
 
     Example:
         >>> import jax, jax.numpy as jnp, optax, adagb2_jax as ab
@@ -128,10 +129,12 @@ def _at_anchor(params: Tree, displacement: Tree) -> Tree:
         check_same_shapes(moved, x, "state")
         return (trees.widen(x) - moved).astype(trees.dtype_of(x))
 
-    leaves = jax.tree.leaves(displacement)
-    if not has_masked_parts(displacement) and len(leaves) == len(jax.tree.leaves(params)):
+    leaves = jax.tree.leaves(displacement, is_leaf=is_masked)
+    if len(leaves) == len(jax.tree.leaves(params)):
         # flax's nnx has other nodes in a state than in the parameters.
         displacement = jax.tree.unflatten(jax.tree.structure(params), leaves)
+    elif not has_masked_parts(displacement):
+        check_same_shapes(displacement, params, "state")
     return jax.tree.map(on_leaf, displacement, params, is_leaf=is_masked)
 
 
@@ -147,7 +150,7 @@ def _check_num_steps(num_steps: Any) -> None:
 def _warn_of_a_rate(schedule: Any) -> None:
     """An array is let pass, since `optax.inject_hyperparams` hands over one step's value."""
     values = schedule if isinstance(schedule, numbers.Real) else timing.values_of(schedule)
-    if is_concrete(values) and 0 < (peak := np.max(np.asarray(values))) < _LOWEST_PEAK:
+    if is_concrete(values) and 0 < (peak := np.nan_to_num(values).max()) < _LOWEST_PEAK:
         warnings.warn(
             f"steer's schedule peaks at {peak:g}, which looks like a learning rate. steer finds "
             "the rate itself, and this factor would leave its steps too short. Give num_steps= in "

@@ -160,3 +160,19 @@ def test_every_state_survives_flax_serialization(pair):
     chex.assert_trees_all_equal(
         serialization.from_bytes(empty, serialization.to_bytes(state)), state
     )
+
+
+def test_steers_average_is_found_in_an_nnx_optimizer_with_groups():
+    model = nnx.Linear(2, 2, rngs=nnx.Rngs(0))
+
+    def labels(params):
+        return jax.tree.map(lambda leaf: leaf.ndim, params)
+
+    tx = optax.partition({1: optax.sgd(0.1), 2: ab.steer()}, labels)
+    optimizer = nnx.Optimizer(model, tx, wrt=nnx.Param)
+    step = nnx.jit(lambda m, o: o.update(m, nnx.grad(lambda m: m(jnp.ones(2)).sum())(m)))
+    for _ in range(10):
+        step(model, optimizer)
+    weights = ab.averaged(optimizer.opt_state, nnx.state(model, nnx.Param))
+    assert (weights["kernel"][...] > model.kernel[...]).all()
+    assert (weights["bias"][...] == model.bias[...]).all()

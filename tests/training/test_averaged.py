@@ -8,6 +8,7 @@ import optax
 import pytest
 
 import adagb2_jax as ab
+from tests import support
 from tests.training import network
 from tests.training.network import BOX, START
 
@@ -66,6 +67,14 @@ def test_it_is_found_in_any_wrapper():
     found, last = answer(optax.partition(groups, {"hidden": 0, "head": 1}))
     chex.assert_trees_all_equal(found["hidden"], last["hidden"])
     assert not np.allclose(found["head"]["kernel"], last["head"]["kernel"], atol=1e-3)
+
+
+def test_it_takes_the_states_of_many_runs_at_once():
+    def run(start):
+        return support.train(ab.steer(), start, 20, lambda x: jnp.sum(x**2))[:2]
+
+    x, states = jax.vmap(run)(jnp.arange(6.0).reshape(2, 3))
+    np.testing.assert_array_equal(ab.averaged(states, x), jax.vmap(ab.averaged)(states, x))
 
 
 def test_another_state_or_tree_is_refused():

@@ -10,6 +10,7 @@ import optax
 import pytest
 
 import adagb2_jax as ab
+from adagb2_jax.steps.steered.timing import Timing
 from tests import support
 from tests.training.regression import (
     BATCHES,
@@ -67,7 +68,7 @@ def in_numpy(x, horizon):
             length = 1e-4 * size
         else:
             p = np.where(own > length, 0, -g * moved)
-            c, memory = p.sum() / (np.abs(p).sum() or 1), max(0.1, 1 / (k - 1))
+            c, memory = p.sum() / np.abs(p).sum() if p.any() else 1, max(0.1, 1 / (k - 1))
             vote += memory * (np.sign(c) - vote)
             tolerance = 0.6 * decay * len(x) / (len(x) + 200)
             nearness = min(length / (size * lifted), 1) ** 2
@@ -214,6 +215,15 @@ def test_under_grad_the_rate_is_a_constant():
 def test_a_schedule_may_stand_in_for_num_steps(schedule):
     x = train(ab.steer(lower=0, schedule=schedule), jnp.ones(8))[0]
     np.testing.assert_allclose(x, SOLUTION, atol=0.1)
+
+
+@pytest.mark.parametrize(
+    ("schedule", "horizon"),
+    [(DECAY, STEPS), (lambda k: (1 - k / 1000) ** 0.9, 1074), (lambda k: (1 - k / 1000) ** 2, 586)],
+)
+def test_a_schedule_tells_the_length_of_the_run(schedule, horizon):
+    zero = jnp.zeros((), jnp.int32)
+    assert Timing.of(zero, zero, None, schedule, "float32").horizon == pytest.approx(horizon, 0.1)
 
 
 def test_a_schedule_that_cannot_be_traced_works_without_jit():

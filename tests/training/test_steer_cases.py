@@ -76,6 +76,26 @@ def test_ranges_give_each_parameter_its_scale():
 def test_a_loose_box_around_a_start_at_0_does_no_harm():
     x = train(ab.steer(lower=0, upper=1e30, num_steps=STEPS), jnp.zeros(8))[0]
     np.testing.assert_allclose(x, SOLUTION, atol=0.1)
+    short = run(lambda x, *_: x - 0.5, [0, 0], 20, 1, lower=-1e6, upper=1e6)
+    np.testing.assert_allclose(short, 0.5, atol=0.2)
+
+
+def test_a_schedule_from_0_does_not_let_noise_turn_the_direction():
+    rising = optax.linear_schedule(0.0, 1.0, 50)
+    x = run(lambda x, noise, _: x - 3 + 3 * noise, [1], 500, 100, schedule=rising)
+    assert np.abs(x - 3).max() < 1.5
+
+
+@pytest.mark.lenient
+def test_frozen_and_pinned_weights_do_not_set_the_size():
+    inner = optax.partition({0: optax.adam(1.0), 1: optax.set_to_zero()}, [0, 1, 0])
+    tx = ab.steer(inner, lower=[None, None, 1e6], upper=[None, None, 1e6], num_steps=300)
+
+    def loss(x):
+        return -jnp.cos(x[0] - 1.5).sum() + (x[1].sum() + x[2].sum()) / 1e6
+
+    start = [jnp.ones(1), jnp.full(400, 1e6), jnp.full(4, 1e6)]
+    np.testing.assert_allclose(support.train(tx, start, 300, loss)[0][0], 1.5, atol=1e-2)
 
 
 def test_a_start_outside_the_box():
@@ -100,6 +120,13 @@ def test_an_adapter_with_one_factor_at_0():
 def test_steps_that_round_away_in_bfloat16_grow_until_they_count():
     x = train(ab.steer(lower=0, num_steps=STEPS), jnp.ones(8, jnp.bfloat16))[0]
     np.testing.assert_allclose(x.astype(jnp.float32), SOLUTION, atol=0.1)
+
+
+@pytest.mark.parametrize("size", [4, 40_000])
+def test_bfloat16_weights_leave_the_bound_that_they_start_on(size):
+    tx, start = ab.steer(lower=1, num_steps=200), jnp.ones(size, jnp.bfloat16)
+    x = support.train(tx, start, 200, lambda x: jnp.sum((x.astype("float32") - 3) ** 2))[0]
+    np.testing.assert_allclose(x.astype("float32"), 3, atol=0.2)
 
 
 @pytest.mark.lenient

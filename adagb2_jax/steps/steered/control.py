@@ -12,24 +12,25 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from adagb2_jax.steps.steered.timing import Timing
-from adagb2_jax.vectors import Tree
+from adagb2_jax.vectors import Tree, trees
 
 # The first length, as a share of the parameters' size. A start at 0 has no size, so it is given a
 # network's usual one and a smaller share.
 FIRST_SHARE, _FIRST_SHARE_AT_ZERO, _SIZE_AT_ZERO = 1e-4, 1e-5, 0.3
 # After exact convergence the length must not vanish, or it could not come back.
 _LEAST_SHARE = 1e-12
-# While all batches agree, the logarithm of the length grows by this much over the whole run.
+# While all batches agree, the logarithm of the length grows by up to _CLIMB / T in each step.
 _CLIMB = 70.0
 # The memory of the running means, and the mean vote that chance alone may reach.
 _MEMORY, _CHANCE = 0.9, 0.3
 # The feedback on the coherence has the gain _GAIN / (k + _DELAY T + 3), after Robbins and Monro.
 _GAIN, _DELAY = 12.0, 0.06
 # A model with many parameters always has directions that are still far from settled. It learns best
-# at a negative coherence, since the decay later removes the noise of long steps. This much is
-# tolerated, and half as much with _MANY parameters.
+# at a negative coherence, since the decay later removes the noise of long steps. The tolerance for
+# that rises with the number of parameters, and has half of this value at _MANY.
 _TOLERANCE, _MANY = 0.6, 200
 # Steps of size / sqrt(k) would let a random walk alone outgrow the parameters. The cap is a share
 # of that. It stops falling at a share of the run, from where the decay does the work.
@@ -67,10 +68,11 @@ class Sums(NamedTuple):
     Attributes:
         agreement: the sum of p.
         magnitude: the sum of |p|.
-        direction_squares: the sum of u^2 over the moving entries, or over all in the first step.
-            Until the orientation is known, a term counts as negative if it leads uphill.
-        moving: the number of entries that have moved, which leaves out frozen and unused ones.
+        direction_squares: the sum of u^2 over the moving entries. Until the orientation is known,
+            a term counts as negative if it leads uphill.
+        moving: the number of entries that move, which leaves out frozen and unused ones.
         squares: the sum of x^2.
+        sized: the number of entries in that sum.
     """
 
     agreement: jax.Array
@@ -78,6 +80,7 @@ class Sums(NamedTuple):
     direction_squares: jax.Array
     moving: jax.Array
     squares: jax.Array
+    sized: jax.Array
 
 
 class Control(NamedTuple):
@@ -115,45 +118,45 @@ class Control(NamedTuple):
         return _CAP * shape.boldness * lift * jnp.minimum(k / warm_up, 1) / jnp.sqrt(age)
 
     def after(self, sums: Sums, timing: Timing, shape: Shape) -> "Control":
-        k = timing.step
-        count = jnp.where(self.is_measuring, float(shape.num_entries), jnp.maximum(sums.moving, 1))
+        k, count = timing.step, jnp.maximum(sums.moving, 1)
         scale = jnp.sqrt(jnp.abs(sums.direction_squares) / count)
-        size = jnp.maximum(self.size, jnp.sqrt(sums.squares / float(shape.num_entries)))
-        # The scale rises at once and falls slowly, so a burst of large gradients is not magnified.
+        # The scale follows a rise in one step, and a fall slowly. So the calm before a burst of
+        # large gradients does not magnify it.
         weight = _FORGETTING / (k + _FORGETTING)
         scale = jnp.maximum(scale, self.scale ** (1 - weight) * scale**weight)
-        known = self._replace(
-            steps=self.steps + (self.steps < jnp.iinfo(jnp.int32).max).astype(jnp.int32),
+        scale = jnp.where(sums.moving > 0, scale, self.scale)
+        size = jnp.maximum(self.size, jnp.sqrt(sums.squares / jnp.maximum(sums.sized, 1)))
+        # The first direction shows the sign best, even if a schedule lets it take no step.
+        seen = jnp.nan_to_num(jnp.sign(sums.direction_squares))
+        old = self._replace(orientation=jnp.where(self.orientation == 0, seen, self.orientation))
+        known = old._replace(
+            steps=optax.safe_increment(self.steps),
             scale=scale,
             size=jnp.where(size == 0, _SIZE_AT_ZERO, size),
             began_at_zero=jnp.where(size == 0, 1, self.began_at_zero),
         )
-        new = jax.tree.map(
-            lambda a, b: jnp.where(self.is_measuring, a, b),
-            known._begun(sums),
-            known._steered(sums, timing, shape),
-        )
+        steered = known._steered(sums, timing, shape)
+        new = trees.select(self.is_measuring, known._begun(count), steered)
         least, greatest = new.size * _LEAST_SHARE, new.size * new.cap(timing, shape)
         new = new._replace(length=jnp.clip(new.length, least, greatest))
-        moved = (scale > 0) & (scale < jnp.inf) & (timing.decay > 0) & (new.orientation != 0)
-        return jax.tree.map(lambda a, b: jnp.where(moved, a, b), new, self)
+        return trees.select((scale > 0) & (scale < jnp.inf) & (timing.decay > 0), new, old)
 
-    def _begun(self, sums: Sums) -> "Control":
+    def _begun(self, count: jax.Array) -> "Control":
+        """A length that is already there is from release 0.3, and is a Euclidean norm."""
         first = self.size * jnp.where(self.began_at_zero > 0, _FIRST_SHARE_AT_ZERO, FIRST_SHARE)
-        seen = jnp.sign(sums.direction_squares)
         return self._replace(
-            orientation=jnp.where(self.orientation == 0, seen, self.orientation),
-            length=jnp.where(self.length > 0, self.length, first),
+            length=jnp.where(self.length > 0, self.length / jnp.sqrt(count), first)
         )
 
     def _steered(self, sums: Sums, timing: Timing, shape: Shape) -> "Control":
         k, horizon = timing.step, timing.horizon
-        coherence = jnp.nan_to_num(sums.agreement / sums.magnitude)
+        # If no entry has a vote, the common steps were too short to show.
+        coherence = jnp.nan_to_num(sums.agreement / sums.magnitude, nan=1)
         weight = jnp.maximum(1 - _MEMORY, 1 / jnp.maximum(k - 1, 1))
         vote = self.vote + weight * (jnp.sign(coherence) - self.vote)
         evidence = jnp.where(coherence > 0, jnp.maximum(vote - _CHANCE, 0) / (1 - _CHANCE), 0)
-        # In a large model the coherence stays slightly negative however long the steps are. So the
-        # tolerance only holds the length, unless the climb has already taken it near the cap.
+        # In a large model the coherence stays slightly negative however long the steps are. So far
+        # below the cap the bonus only cancels that, or it would raise the length without end.
         many = shape.num_entries / (shape.num_entries + _MANY)
         tolerance = _TOLERANCE * many * jnp.minimum(timing.decay, 1)
         nearness = jnp.minimum(self.length / (self.size * self.cap(timing, shape)), 1) ** 2

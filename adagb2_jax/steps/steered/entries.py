@@ -11,10 +11,11 @@ from adagb2_jax.vectors.entries import at_least, at_most, clip
 # entry that covers more has a way to go, and its distance sets its length, as in DoG (Ivgi et al.,
 # arXiv:2302.12022).
 _DISTANCE_SHARE = 0.3
-# A box is narrow if it is at most this many sizes wide. Steps in one are at least _BOX_SHARE / T^2
-# of its width, so that a run of ten steps can cross it.
+# A box is narrow if its width is below _NARROW times the parameters' size. Steps in one are at
+# least _BOX_SHARE / T^2 of its width, so that a run of ten steps can cross it.
 _NARROW, _BOX_SHARE = 4.0, 30.0
-# From a start at 0 any finite box counts as narrow, but as no wider than this many sizes.
+# A start at 0 has no size, so a box of up to this width gives the unit. A wider one is taken for a
+# mere safeguard.
 _WIDEST_AT_ZERO = 100.0
 # The scale of the direction is the last step's, so an entry may exceed it only so many times.
 _LONGEST_DIRECTION = 10.0
@@ -33,8 +34,8 @@ def step_lengths(
 ) -> tuple[jax.Array, jax.Array]:
     """The common length in each entry's unit, and the length that its own travel calls for."""
     size = jnp.where(control.size > 0, control.size, 1)
-    is_the_only_hint = (control.began_at_zero > 0) & (width < jnp.inf)
-    unit = at_most(jnp.where(is_the_only_hint, _WIDEST_AT_ZERO * size, size), width)
+    is_the_only_hint = (control.began_at_zero > 0) & (width <= _WIDEST_AT_ZERO)
+    unit = jnp.where(is_the_only_hint, width, at_most(width, size))
     share = control.length / size
     in_a_narrow_box = jnp.maximum(share, _BOX_SHARE / timing.horizon**2)
     common = unit * jnp.where(is_the_only_hint | (width < _NARROW * size), in_a_narrow_box, share)
@@ -71,7 +72,7 @@ def next_displacement(
 ) -> jax.Array:
     """It keeps the anchor inside the box, however x + step is rounded to the precision `eps`.
 
-    It sums the steps as they were meant. So steps that round away still vote, and grow.
+    It sums the steps as they were meant, so that those which round away still vote, and grow.
     """
     moved = (1 - timing.anchor_weight) * (displacement + step)
     # A step may be rounded to bfloat16 even if x is not.

@@ -55,21 +55,27 @@ class Steered:
         direction, inner = propose(self.optimizer, state.inner, _shown(point, control), gradient)
 
         shape = Shape.of(point.params)
+        is_small = shape.num_entries <= _SMALL_TREE
         x, offsets = trees.widen(point.params), point.box.offsets(point.params)
         scalars = control, timing, control.cap(timing, shape)
         rows = jax.tree.map(
-            functools.partial(_on_leaf, scalars), x, gradient, direction, displacement, *offsets
+            functools.partial(_on_leaf, scalars, is_small),
+            x,
+            gradient,
+            direction,
+            displacement,
+            *offsets,
         )
         wanted, *terms = jax.tree.transpose(jax.tree.structure(x), None, rows)
 
         radius = jax.tree.map(_radius, point.grads, is_pressed)
-        keeps_uphill = shape.num_entries <= _SMALL_TREE and timing.step >= _SHORT_RUN
+        keeps_uphill = is_small and timing.step >= _SHORT_RUN
         one = jnp.where(jnp.isnan(timing.decay), jnp.nan, jnp.ones_like(timing.decay))
         step = admissible_step(point, radius, wanted, one, keeps_uphill)
 
         trailing = functools.partial(_trailing, timing)
         displacement = jax.tree.map(trailing, point.params, displacement, step, *offsets)
-        sums = Sums(*trees.totals(*jax.lax.stop_gradient(terms)))
+        sums = _summed(terms, control, shape)
         rate = (
             timing.decay * control.length / jnp.where(control.is_measuring, jnp.inf, control.scale)
         )
@@ -108,7 +114,14 @@ def _radius(g: jax.Array, is_pressed: jax.Array) -> jax.Array:
 
 
 def _on_leaf(
-    scalars: Any, x: jax.Array, g: jax.Array, u: jax.Array, moved: jax.Array, down: Any, up: Any
+    scalars: Any,
+    is_small: bool,
+    x: jax.Array,
+    g: jax.Array,
+    u: jax.Array,
+    moved: jax.Array,
+    down: Any,
+    up: Any,
 ) -> tuple[jax.Array, ...]:
     """The step that is wanted, and the terms of `Sums`."""
     control, timing, cap = _like(scalars, x)
@@ -122,14 +135,30 @@ def _on_leaf(
         fixed[0], g, u, jnp.where(is_on_its_own, own, common), control, timing
     )
 
-    # XLA's GPU compiler stores whatever two of these terms share, and reads it in a second kernel.
-    # So u enters only one of them, and each asks in its own way whether an entry has moved.
     p = jnp.where(is_on_its_own | (moved == 0), 0, -g * moved)  # A frozen entry's g may be NaN.
     is_uphill = (control.orientation == 0) & (g * u > 0)
     square = u * jnp.where(is_uphill, -u, u)
-    square = jnp.where(control.is_measuring | (jnp.abs(moved) > 0), square, 0)
-    terms = p, jnp.abs(p), square, (moved != 0).astype(x.dtype), x * x
+    if is_small:
+        # An adapter's first factor has no gradient at first, but it tells the size all the same.
+        is_sized = ((u != 0) | (control.is_measuring & (g == 0))) & (down < up)
+        rest = [square, u != 0, jnp.where(is_sized, x * x, 0), is_sized]
+    else:
+        # XLA's GPU compiler stores whatever two terms share, and reads it in a second kernel. So u
+        # enters only one, each asks in its own way whether an entry has moved, and frozen weights
+        # count toward the size.
+        square = jnp.where(control.is_measuring | (jnp.abs(moved) > 0), square, 0)
+        rest = [square, moved != 0, x * x]
+    terms = (term.astype(x.dtype) for term in (p, jnp.abs(p), *rest))
     return entries.short_of_bounds(step, down, up), *terms
+
+
+def _summed(terms: list[Tree], control: Control, shape: Shape) -> Sums:
+    totals = trees.totals(*jax.lax.stop_gradient(terms))
+    if len(totals) == len(Sums._fields):
+        return Sums(*totals)
+    everything = jnp.full_like(totals[0], float(shape.num_entries))
+    sums = Sums._make([*totals, everything])
+    return sums._replace(moving=jnp.where(control.is_measuring, everything, sums.moving))
 
 
 def _trailing(

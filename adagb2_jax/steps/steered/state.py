@@ -52,7 +52,7 @@ class SteeredState(NamedTuple):
 
     Attributes:
         rate: the factor on the direction in the last step, with the decay. An entry in a narrow box
-            has a lower one, and one that travels far a higher one.
+            has one that suits its width, and an entry that travels far has a higher one.
         started_by_gamma: False, unless release 0.3 began the run from the curvature.
         inner: the state of the optimizer that gives the direction.
         displacement: x less the anchor, which is an average of recent iterates.
@@ -85,17 +85,15 @@ class SteeredState(NamedTuple):
         )
 
     def control(self) -> Control:
-        """Release 0.3 kept Euclidean norms. Its length goes on, and the scale is measured anew."""
+        """Of release 0.3's state the length goes on. The next step only measures the rest anew."""
         pace, is_current = self.pace, self._is_current()
-        root = jnp.where(is_current, 1, max(optax.tree.size(self.displacement), 1) ** 0.5)
-        root = root.astype(pace.length.dtype)
         coherence, vote, began_at_zero = jnp.where(is_current, self.probes.lengths, 0)
         return Control(
             steps=pace.steps,
             orientation=self.orientation,
-            length=pace.length / root,
+            length=pace.length,
             scale=jnp.where(is_current, pace.usual_norm, 0),
-            size=pace.first_size / root,
+            size=jnp.where(is_current, pace.first_size, 0),
             began_at_zero=began_at_zero,
             coherence=coherence,
             vote=vote,
@@ -104,7 +102,13 @@ class SteeredState(NamedTuple):
     def from_anchor(self) -> Tree:
         """x less the anchor. Release 0.3 kept x - x0, so there the anchor starts anew at x."""
         is_current = self._is_current()
-        return jax.tree.map(lambda leaf: jnp.where(is_current, leaf, 0), self.displacement)
+
+        def on_leaf(leaf: jax.Array) -> jax.Array:
+            # The states of many runs, as `vmap` returns them, have a flag for each.
+            axes = tuple(range(jnp.ndim(is_current), jnp.ndim(leaf)))
+            return jnp.where(jnp.expand_dims(is_current, axes), leaf, 0)
+
+        return jax.tree.map(on_leaf, self.displacement)
 
     def holding(self, control: Control) -> "SteeredState":
         pace = self.pace._replace(

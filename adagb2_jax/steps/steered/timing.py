@@ -68,6 +68,8 @@ def _horizon_of(schedule: Any) -> Any:
     """Twice the steps that the schedule takes to halve: the end of a cosine or a linear decay."""
     values = values_of(schedule)
     xp: Any = jnp if isinstance(values, jax.core.Tracer) else np
-    values = xp.asarray(values)
-    has_halved = (values <= values.max() / 2) & (xp.arange(len(values)) > values.argmax())
+    # Past the run's end a formula may be NaN, or rise again.
+    values = xp.nan_to_num(xp.asarray(values))
+    peaks = xp.maximum.accumulate(values)
+    has_halved = (values <= peaks / 2) & (peaks > 0)
     return xp.where(has_halved, 2 * _COUNTS.astype(np.float32), np.inf).min()
