@@ -150,7 +150,7 @@ def _check_num_steps(num_steps: Any) -> None:
 def _warn_of_a_rate(schedule: Any) -> None:
     """An array is let pass, since `optax.inject_hyperparams` hands over one step's value."""
     values = schedule if isinstance(schedule, numbers.Real) else timing.values_of(schedule)
-    if is_concrete(values) and 0 < (peak := np.nan_to_num(values).max()) < _LOWEST_PEAK:
+    if is_concrete(values) and 0 < (peak := np.nan_to_num(np.asarray(values)).max()) < _LOWEST_PEAK:
         warnings.warn(
             f"steer's schedule peaks at {peak:g}, which looks like a learning rate. steer finds "
             "the rate itself, and this factor would leave its steps too short. Give num_steps= in "
