@@ -112,8 +112,7 @@ def resnet_with_new_head() -> Task:
     return _task(loss, start, _digits(), 500, batch_size=16, num_steps=100, frozen=frozen)
 
 
-# Each task with the rate at which the peers' grids begin. The last had no part in the choice of
-# steer's constants.
+# Each task with the rate at which the peers' grids begin.
 TASKS = {
     "gpt": (gpt_from_scratch, 2e-3),
     "convolutional": (convolutional_from_scratch, 4e-3),

@@ -12,14 +12,13 @@ from experiments.benchmarks.tuning import geometric_mean
 from experiments.saved import Saved
 
 SEEDS = range(3)
-TASKS = {make.__name__: make for make in (*tasks.DEVELOPMENT, *tasks.SET_ASIDE)}
+TASKS = {make.__name__: make for make in tasks.TASKS}
 METHODS = [*OURS, "Prodigy", "Mechanic"]
 
 
 def compare(contest: Contest, methods: list[str], again: bool) -> dict[str, Any]:
     adam = contest.peers.best_of_grid("Adam", [10.0**power for power in range(-5, 3)])
-    row: dict[str, Any] = {"task": contest.name + " †" * (TASKS[contest.name] in tasks.SET_ASIDE)}
-    row |= {"Adam's best rate": adam.setting.rate}
+    row: dict[str, Any] = {"task": contest.name, "Adam's best rate": adam.setting.rate}
     for method in methods:
         best = contest.ours(method, again) if method in OURS else contest.peers.best_of_grid(method)
         row[method] = best.loss / adam.loss
@@ -37,13 +36,11 @@ def main() -> None:
         compare(Contest(name, TASKS[name](), SEEDS, *files), options.methods, options.again)
         for name in options.tasks
     ]
-    set_aside = [row for row in rows if row["task"].endswith("†")]
-    summaries: Any = [("geometric mean", geometric_mean, rows), ("worst", max, rows)]
-    summaries += [("geometric mean of †", geometric_mean, set_aside)] * bool(set_aside)
+    summaries: Any = [("geometric mean", geometric_mean), ("worst", max)]
     rows = rows + [
         {"task": title, "Adam's best rate": None}
-        | {column: summarize([row[column] for row in chosen]) for column in list(rows[0])[2:]}
-        for title, summarize, chosen in summaries
+        | {column: summarize([row[column] for row in rows]) for column in list(rows[0])[2:]}
+        for title, summarize in summaries
     ]
     reporting.report(rows, options.output / "training.csv")
 

@@ -325,7 +325,7 @@ def without_noise() -> Task:
     return Task(loss, _layers(10, 16, 1), data, -1, 1, batch_size=None, decays=False)
 
 
-DEVELOPMENT = [
+TASKS = [
     classifier,
     autoencoder,
     factorization,
@@ -337,6 +337,10 @@ DEVELOPMENT = [
     policy_gradient,
     adapter,
     without_noise,
+    photon_counts,
+    rare_events,
+    linear_from_zeros,
+    recurrent,
+    mixture,
+    ratings,
 ]
-# These had no part in the choice of steer's constants.
-SET_ASIDE = [photon_counts, rare_events, linear_from_zeros, recurrent, mixture, ratings]
