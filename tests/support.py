@@ -78,9 +78,9 @@ every_pair = pytest.mark.parametrize(
     "pair", [pytest.param(p, marks=[pytest.mark.core] * (p in CORE_PAIRS)) for p in PAIRS]
 )
 # A rule sees a model only through its products, so these hold all the code that any pair has.
-LOWERED_PAIRS = [f"{model}-cauchy" for model in MODELS]
-LOWERED_PAIRS += [f"{model}-{rule}" for model in ("none", "hessian") for rule in list(RULES)[1:]]
-LOWERED_PAIRS += ["hessian-tuned", "hessian-steered"]
+COVERING_PAIRS = [f"{model}-cauchy" for model in MODELS]
+COVERING_PAIRS += [f"{model}-{rule}" for model in ("none", "hessian") for rule in list(RULES)[1:]]
+COVERING_PAIRS += ["hessian-tuned", "hessian-steered"]
 
 
 HURRIED = optax.exponential_decay(8.0, 1, 0.7, end_value=0.5)

@@ -15,7 +15,7 @@ from tests import support
 COLLECTIVES = re.compile("all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter")
 
 
-@pytest.mark.parametrize("pair", support.LOWERED_PAIRS)
+@pytest.mark.parametrize("pair", support.COVERING_PAIRS)
 def test_lowers_for_cuda_and_tpu_in_pure_float32(x64, pair):
     tx, params = ab.adagb2(**support.settings(pair)), support.start()
     step = jax.jit(support.step_of(tx))

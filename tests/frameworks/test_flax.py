@@ -153,7 +153,7 @@ def test_train_state_gets_a_recipe_for_autotune():
         state.apply_gradients(grads=params)
 
 
-@pytest.mark.parametrize("pair", support.ALL_PAIRS)
+@pytest.mark.parametrize("pair", support.COVERING_PAIRS)
 def test_every_state_survives_flax_serialization(pair):
     empty = ab.adagb2(**support.settings(pair)).init(support.start(jnp.bfloat16))
     state = optax.tree.ones_like(empty)
