@@ -15,6 +15,8 @@ from experiments.saved import Saved
 # The peers' runs take hours, so they are part of the repository.
 KEPT = pathlib.Path(__file__).parent / "kept"
 _FIRST_STEPS = 1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2
+# A relative gain that the tables' four digits do not show is no reason to tune a rate again.
+_TIE = 1e-4
 _AS_THEY_COME = {"Prodigy": Setting(1e-6), "Mechanic": Setting(1e-6, tuner_decay=1e-2)}
 
 
@@ -51,7 +53,9 @@ def best_rate(
     losses = {0: loss_at(start)}
     best = 0
     while missing := [i for i in range(best - margin, best + margin + 1) if i not in losses]:
-        losses |= {index: loss_at(start * factor**index) for index in missing}
+        # A single run may take minutes. If the higher rate wins, a lower one is not needed.
+        for index in missing[-1:] if margin == 1 else missing:
+            losses[index] = loss_at(start * factor**index)
         best = min(losses, key=losses.__getitem__)
     return start * factor**best
 
@@ -113,8 +117,9 @@ class Tuner:
         for name, (_, *values) in grid.items():
             for value in values:
                 other = self.outcome(method, best.setting._replace(**{name: value}))
+                wins, best = other.loss < (1 - _TIE) * best.loss, min(best, other)
                 # A warm-up lets a method that finds its own rate begin with a longer step.
-                if other.loss < best.loss or (method in _AS_THEY_COME and name == "warm_up"):
+                if wins or (method in _AS_THEY_COME and name == "warm_up"):
                     best = min(best, self._at_best_rate(method, other.setting))
         if method in _AS_THEY_COME:
             best = min(best, self.outcome(method, _AS_THEY_COME[method]))
