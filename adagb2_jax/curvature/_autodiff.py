@@ -7,12 +7,13 @@ from typing import Any
 import jax
 import jax.extend.core
 import jax.numpy as jnp
+import numpy as np
 
 from adagb2_jax.curvature.protocol import Operator, ProductWithGradient
 from adagb2_jax.vectors import Tree, control, trees
 
-# What JAX and other libraries raise when a derivative is asked of something that has none.
-REFUSALS = (TypeError, ValueError, NotImplementedError, RuntimeError)
+# A missing derivative has no error of its own: Pallas raises a bare AssertionError. So any error
+# counts as one here, provided that the function which was to be differentiated traces by itself.
 
 
 def as_operator(linear: Callable[[Tree], Tree], params: Tree) -> Operator:
@@ -37,7 +38,7 @@ def _in_own_dtypes(vector: Tree, params: Tree) -> tuple[Tree, Callable[[Tree], T
 
 
 def linearize(function: Callable[[Tree], Tree], at: Tree, needed_by: str) -> tuple[Tree, Any]:
-    """`jax.linearize`, with an error now if it runs into a `custom_vjp`."""
+    """`jax.linearize`, with an error that names the cure if forward mode cannot pass."""
     with _forward_mode(function, at, needed_by):
         value, linear = jax.linearize(function, at)
         _checked_jaxpr(linear, at)
@@ -66,12 +67,24 @@ def _in_a_branch(jvp: Callable[[Tree], Any], vector: Tree) -> Any:
     return control.cond(is_needed, lambda: jvp(vector), lambda: (vector, vector), vector)
 
 
-def _checked_jaxpr(linear: Callable[[Tree], Tree], at: Tree) -> Any:
+def _checked_jaxpr(function: Callable[[Tree], Tree], at: Tree) -> Any:
     """For a `custom_vjp`, JAX would raise only when it lowers the program, and with no cure."""
-    jaxpr = jax.make_jaxpr(linear)(at).jaxpr
-    if uses_primitive(jaxpr, "custom_lin"):
+    # This is a new function, since JAX keeps a trace and its data while the function lives.
+    jaxpr = jax.make_jaxpr(lambda x: function(x))(at).jaxpr
+    if uses_primitive(jaxpr, *_placeholders()):
         raise TypeError("Forward-mode autodiff cannot pass through a custom_vjp.")
     return jaxpr
+
+
+def _placeholders() -> list[str]:
+    """What JAX traces in place of the tangent of a `custom_vjp`, and can only transpose.
+
+    That depends on JAX's version and settings, so it is read from a function with no operations.
+    """
+    identity = jax.custom_vjp(lambda x: x)
+    identity.defvjp(lambda x: (x, None), lambda _, cotangent: (cotangent,))
+    traced = jax.make_jaxpr(lambda x: jax.jvp(identity, (x,), (x,)))(np.float32(0))
+    return [equation.primitive.name for equation in traced.eqns]
 
 
 @contextlib.contextmanager
@@ -79,32 +92,57 @@ def _forward_mode(function: Callable[[Tree], Tree], at: Tree, needed_by: str) ->
     """Attaches the cure to an error of differentiating `function`, if that is sound by itself."""
     try:
         yield
-    except REFUSALS as error:
+    except Exception as error:
         if not traces(function, at):
             raise
         also = ", curvature.hessian(mode='reverse')" * has_reverse_derivative(function, at)
         raise refusal(f"{needed_by} uses forward-mode autodiff", also) from error
 
 
+@contextlib.contextmanager
+def needing_a_gradient(
+    loss: Callable[[Tree], jax.Array], at: Tree, needed_by: str
+) -> Iterator[None]:
+    """Attaches the cure to an error, if `loss` is sound but has not even a first derivative."""
+    try:
+        yield
+    except Exception as error:
+        if not traces(loss, at) or traces(jax.grad(loss), at):
+            raise
+        raise TypeError(
+            f"{needed_by} differentiates value_fn, but jax.grad cannot pass through it. The usual "
+            "causes are a lax.while_loop, a callback and a bare Pallas kernel. Give that part a "
+            "jax.custom_vjp, or use what needs only your gradients: ab.steer, or as curvature=, "
+            "curvature.lbfgs() or curvature.barzilai_borwein()."
+        ) from error
+
+
 def refusal(need: str, also: str = "") -> TypeError:
     return TypeError(
-        f"{need}, which cannot pass through this loss. The usual cause is a custom_vjp, as in an "
-        f"ODE solver. These work in its place: curvature.lbfgs(){also}, "
-        "curvature.finite_difference() and curvature.barzilai_borwein(). Given no optimizer, "
-        "minimize picks one by itself."
+        f"{need}, which cannot pass through this loss. The usual causes are a custom_vjp, as in an "
+        "ODE solver, and a Pallas kernel, as in fused attention. These work in its place, as "
+        f"curvature=: curvature.lbfgs(){also}, curvature.finite_difference() and "
+        "curvature.barzilai_borwein(). ab.steer needs no curvature. Given no optimizer, minimize "
+        "picks a model by itself."
     )
 
 
 def traces(function: Callable[[Tree], Tree], at: Tree) -> bool:
     """Whether `function` can be compiled."""
     try:
-        return not uses_primitive(jax.make_jaxpr(lambda x: function(x))(at).jaxpr, "custom_lin")
-    except REFUSALS:
+        _checked_jaxpr(function, at)
+    except Exception:
         return False
+    return True
 
 
 def has_forward_derivative(function: Callable[[Tree], Tree], at: Tree) -> bool:
     return traces(lambda x: jax.jvp(function, (x,), (x,)), at)
+
+
+def has_linearization(function: Callable[[Tree], Tree], at: Tree) -> bool:
+    """A Pallas kernel may have a forward derivative whose tangent cannot be computed apart."""
+    return traces(lambda x: jax.linearize(function, x)[1](x), at)
 
 
 def has_reverse_derivative(function: Callable[[Tree], Tree], at: Tree) -> bool:
@@ -126,7 +164,7 @@ def linearized_gradient(
     def explained(attempt: Callable[[], Any]) -> Any:
         try:
             return attempt()
-        except REFUSALS as error:
+        except Exception as error:
             if not traces(jax.grad(loss), at):
                 raise
             raise refusal(f"{needed_by} uses reverse-mode autodiff twice") from error
@@ -138,11 +176,15 @@ def linearized_gradient(
 
 
 def uses_primitive(jaxpr: Any, *names: str) -> bool:
-    return any(
-        equation.primitive.name in names
-        or any(uses_primitive(inner, *names) for inner in inner_jaxprs(equation))
-        for equation in jaxpr.eqns
-    )
+    return any(equation.primitive.name in names for equation in equations(jaxpr))
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """Those inside loops, branches and calls too."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in inner_jaxprs(equation):
+            yield from equations(inner)
 
 
 def inner_jaxprs(equation: Any) -> list[Any]:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from adagb2_jax.curvature._autodiff import needing_a_gradient
 from adagb2_jax.curvature.one_loss import OfTheLoss
 from adagb2_jax.curvature.protocol import Packable
 from adagb2_jax.point import Point
@@ -76,12 +77,11 @@ def observe(
     new, old, evaluations = point.grads, state.last_grads, 0
     if same_batch:
         needed_by = "A quasi-Newton model with same_batch=True"
-        new, evaluations = point.loss_gradient(needed_by)
+        loss = point.value_fn(needed_by)
         inside = point.box.project(trees.cast_like(last_x, point.params))
-        old, evaluations = (
-            trees.widen(jax.grad(point.value_fn(needed_by))(inside)),
-            evaluations + 1,
-        )
+        with needing_a_gradient(loss, point.params, needed_by):
+            new, evaluations = point.loss_gradient(needed_by)
+            old, evaluations = trees.widen(jax.grad(loss)(inside)), evaluations + 1
     # An entry that rests on a bound may have an infinite gradient.
     y = jax.tree.map(
         lambda s, y: jnp.where((s == 0) & ~jnp.isfinite(y), 0, y),

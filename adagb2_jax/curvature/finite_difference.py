@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from adagb2_jax.curvature._autodiff import needing_a_gradient
 from adagb2_jax.curvature.one_loss import OfTheLoss
 from adagb2_jax.curvature.protocol import Count, Model, Operator, Packable, Stateless
 from adagb2_jax.point import Point
@@ -44,8 +45,9 @@ class _FiniteDifference(Stateless, Packable, OfTheLoss):
 def differences_around(point: Point, relative_step: float | None, floor: Tree) -> Operator:
     """The operator, with each entry's reach measured by the greater of |x| and `floor`."""
     needed_by = "curvature.finite_difference()"
-    gradient = jax.grad(point.value_fn(needed_by))
-    base, base_cost = point.loss_gradient(needed_by)
+    loss = point.value_fn(needed_by)
+    with needing_a_gradient(loss, point.params, needed_by):
+        base, base_cost = point.loss_gradient(needed_by)
     x = trees.widen(point.params)
     down, up = point.box.room(x)
     if relative_step is None:
@@ -55,7 +57,8 @@ def differences_around(point: Point, relative_step: float | None, floor: Tree) -
     )
 
     def probe(step: Tree) -> Tree:
-        return trees.widen(gradient(point.move(step)), x)
+        with needing_a_gradient(loss, point.params, needed_by):
+            return trees.widen(jax.grad(loss)(point.move(step)), x)
 
     def product(vector: Tree) -> tuple[Tree, Count]:
         # The longest h that moves no entry beyond its reach, or beyond its roomier side.

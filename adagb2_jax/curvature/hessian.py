@@ -36,9 +36,10 @@ class _Hessian(Stateless, OfTheLoss):
     def build(self, state: None, point: Point) -> tuple[Operator, None]:
         name = "curvature.hessian()"
         loss = point.value_fn(name)
-        if self.mode == "forward" and point.is_multiplied_once:
-            return Operator(_autodiff.single_product(loss, point.params, name), 1), state
-        *_, linear = _autodiff.linearized_gradient(loss, point.params, self.mode, name)
+        with _autodiff.needing_a_gradient(loss, point.params, name):
+            if self.mode == "forward" and point.is_multiplied_once:
+                return Operator(_autodiff.single_product(loss, point.params, name), 1), state
+            *_, linear = _autodiff.linearized_gradient(loss, point.params, self.mode, name)
         if self.mode == "forward" and any(map(_is_wide_matrix, jax.tree.leaves(point.params))):
             linear = _transposed_if_possible(linear, point.params)
         # All products of one step share one pass through the loss, which counts.
@@ -57,6 +58,6 @@ def _transposed_if_possible(linear: Callable[[Tree], Tree], at: Tree) -> Callabl
     try:
         transposed = jax.linear_transpose(linear, at)
         jax.eval_shape(transposed, at)
-    except (ValueError, NotImplementedError):  # A while_loop, or a primitive without a transpose.
+    except Exception:  # A while_loop, or a primitive or a kernel without a transpose.
         return linear
     return lambda vector: transposed(vector)[0]

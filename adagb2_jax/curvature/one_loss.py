@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from adagb2_jax.curvature._autodiff import REFUSALS
+from adagb2_jax.curvature._autodiff import equations
 from adagb2_jax.curvature.protocol import Count, Model, Operator, ProductWithGradient, at_bounds
 from adagb2_jax.point import Point
 from adagb2_jax.vectors import Tree, trees
@@ -19,7 +19,7 @@ class OfTheLoss:
         """The gradient of that loss, in the user's tree; None if it is not known."""
         try:
             return point.loss_gradient("The curvature")[0]
-        except REFUSALS:  # A model of the user's needs no value_fn, nor one with a derivative.
+        except Exception:  # A model of the user's needs no value_fn, nor one with a derivative.
             return None
 
 
@@ -48,7 +48,7 @@ def rescaled(operator: Operator, model: Model, point: Point) -> Operator:
     """
 
     def factor_of(gradient: Tree) -> jax.Array:
-        factor = multiple(point.grads, gradient, trees.resolution(point.params))
+        factor = multiple(point.grads, gradient, _resolution(model, point))
         return jnp.where(factor > 0, factor, 1)
 
     def single_product(vector: Tree) -> tuple[Tree, Count]:
@@ -66,6 +66,16 @@ def rescaled(operator: Operator, model: Model, point: Point) -> Operator:
         return trees.scale(factor, image), evaluations
 
     return operator._replace(product=product)
+
+
+def _resolution(model: Model, point: Point) -> float:
+    """The machine epsilon of the loss's gradient. Float32 weights may be used in half precision."""
+    traced = jax.make_jaxpr(lambda: gradient_behind(model, point))()
+    used = {getattr(v.aval, "dtype", None) for e in equations(traced.jaxpr) for v in e.outvars}
+    halves = [
+        jnp.finfo(half).eps for half in (jnp.float16, jnp.bfloat16) if jnp.dtype(half) in used
+    ]
+    return max([trees.resolution(point.params), *map(float, halves)])
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))

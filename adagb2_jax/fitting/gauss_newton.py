@@ -86,7 +86,7 @@ class FitProblem(Problem):
 
     def find_curvature_mode(self) -> str | None:
         vector, x = self._residuals, self.start
-        if _autodiff.has_forward_derivative(vector, x):
+        if _autodiff.has_linearization(vector, x):
             return "forward"
         rows = jax.eval_shape(lambda x: vector(x), x).size
         is_affordable = rows <= MOST_ROWS and rows * optax.tree.size(x) <= LARGEST_JACOBIAN

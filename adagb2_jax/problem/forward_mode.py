@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from adagb2_jax.vectors import Tree, closures, trees
 
@@ -31,6 +32,22 @@ def in_forward_mode(
     return wrapped
 
 
+def _jacobian(function: Callable[..., Tree], places: list[int], *inputs: jax.Array) -> Tree:
+    """Its last axis runs over the entries of the inputs at `places`.
+
+    `jax.jacfwd` fails on a Pallas kernel, whose value gets that axis together with its tangent.
+    """
+    at = [inputs[i] for i in places]
+    ends = np.cumsum([value.size for value in at])
+
+    def column(unit: jax.Array) -> Tree:
+        parts = zip(jnp.split(unit, ends[:-1]), at, strict=True)
+        along = [part.reshape(value.shape).astype(value.dtype) for part, value in parts]
+        return jax.jvp(lambda *v: function(*closures.replaced(inputs, places, v)), at, along)[1]
+
+    return jax.vmap(column, out_axes=-1)(jnp.eye(ends[-1]))
+
+
 def _by_jacobians(function: Callable[..., Tree], largest_input: float) -> Callable[..., Tree]:
     """Its tangent is a product with the whole Jacobian, which has a transpose."""
     wrapped = jax.custom_jvp(function)
@@ -40,16 +57,16 @@ def _by_jacobians(function: Callable[..., Tree], largest_input: float) -> Callab
         large = [i for i in closures.perturbed(tangents) if i not in small]
         outputs, parts = wrapped(*primals), []
 
-        def tangent_of(output: jax.Array, jacobians: tuple[jax.Array, ...]) -> Any:
-            pairs = zip(jacobians, (tangents[i].astype(output.dtype) for i in small), strict=True)
-            return sum(jnp.tensordot(j, t, t.ndim, precision="highest") for j, t in pairs)
+        def tangent_of(jacobian: jax.Array) -> jax.Array:
+            along = jnp.concatenate([tangents[i].astype(jacobian.dtype).ravel() for i in small])
+            return jnp.tensordot(jacobian, along, 1, precision="highest")
 
         def of_large(*values: jax.Array) -> Tree:
             return function(*closures.replaced(primals, large, values))
 
         if small:
-            jacobians = _by_jacobians(jax.jacfwd(function, tuple(small)), largest_input)(*primals)
-            parts.append(jax.tree.map(tangent_of, outputs, jacobians))
+            jacobians = _by_jacobians(functools.partial(_jacobian, function, small), largest_input)
+            parts.append(jax.tree.map(tangent_of, jacobians(*primals)))
         if large:
             at, along = [primals[i] for i in large], [tangents[i] for i in large]
             parts.append(jax.jvp(of_large, at, along)[1])

@@ -17,7 +17,7 @@ from adagb2_jax.vectors import is_concrete
 
 AnyProblem = TypeVar("AnyProblem", bound=Problem)
 
-# The work of these is unknown. Derivatives are tried only if the loss has one, or a custom_vjp.
+# The work of these is unknown.
 _OPAQUE = "while", "pure_callback", "io_callback", "ffi_call", "pallas_call"
 _SERIALS = itertools.count()
 
@@ -82,11 +82,10 @@ def _find_traits(problem: Problem) -> Traits:
         if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
             raise TypeError(_NOT_JAX) from error
         raise
-    if _autodiff.uses_primitive(traced.jaxpr, *_OPAQUE, "custom_vjp_call"):
-        problem = problem.with_traits(curvature_mode=None)
-        problem = problem.with_traits(is_forward_only=_is_forward_only(problem))
-        problem = problem.with_traits(hessian_mode=_hessian_mode(problem))
-        problem = problem.with_traits(curvature_mode=problem.find_curvature_mode())
+    problem = problem.with_traits(curvature_mode=None)
+    problem = problem.with_traits(is_forward_only=_is_forward_only(problem))
+    problem = problem.with_traits(hessian_mode=_hessian_mode(problem))
+    problem = problem.with_traits(curvature_mode=problem.find_curvature_mode())
     work = _work(traced.jaxpr) if isinstance(problem.code.oracle, Function) else math.inf
     if problem.code.optimizer is not None or problem.code.preconditioner is not None:
         # This is a new function, since JAX keeps a trace and its data while the function lives.
@@ -121,7 +120,7 @@ def _is_forward_only(problem: Problem) -> bool:
     loss, size, most = problem.value_fn(x), optax.tree.size(x), forward_mode.MOST_VARIABLES
     try:
         jax.eval_shape(jax.grad(loss), x)
-    except _autodiff.REFUSALS as error:
+    except Exception as error:
         # An oracle of the user's may have a gradient of its own making.
         if not type(problem.code.oracle).__module__.startswith("adagb2_jax."):
             return False
@@ -135,7 +134,7 @@ def _is_forward_only(problem: Problem) -> bool:
 
 def _hessian_mode(problem: Problem) -> str | None:
     gradient = jax.grad(problem.value_fn(x := problem.start))
-    if _autodiff.has_forward_derivative(gradient, x):
+    if _autodiff.has_linearization(gradient, x):
         return "forward"
     return "reverse" if _autodiff.has_reverse_derivative(gradient, x) else None
 

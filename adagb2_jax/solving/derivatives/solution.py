@@ -28,8 +28,8 @@ _RANDOM = (
 )
 _NO_HESSIAN = (
     "The derivative of a solution needs second derivatives of the loss, and this one has none. "
-    "With diffrax, pass adjoint=diffrax.ForwardMode(). Or else put jax.lax.stop_gradient on what "
-    "goes into the solve."
+    "With diffrax, pass adjoint=diffrax.ForwardMode(), and write a Pallas kernel in jax.numpy. Or "
+    "else put jax.lax.stop_gradient on what goes into the solve."
 )
 
 # (theta, x) -> the loss.
