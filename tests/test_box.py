@@ -10,6 +10,7 @@ import optax
 import pytest
 
 import adagb2_jax as ab
+from adagb2_jax.box import rounding
 from tests import support
 
 pytestmark = pytest.mark.core
@@ -61,6 +62,18 @@ def test_a_step_is_rounded_by_more_than_a_cast(dtype):
 
 
 @pytest.mark.optimized
+@pytest.mark.parametrize("dtype", ["float16", "bfloat16"])
+def test_a_compiler_may_drop_the_cast_that_ends_a_rounding(dtype):
+    sizes = np.exp2(np.arange(-28, 18, 1 / 16, dtype=np.float32))
+    values = np.concatenate([sizes, -1.5 * sizes, np.float32([0, 65519, 65520, np.inf, np.nan])])
+    traced = jax.make_jaxpr(lambda values: rounding.narrow(values, dtype))(values)
+    *before, cast = traced.eqns
+    uncast = traced.jaxpr.replace(eqns=before, outvars=cast.invars)
+    (found,) = jax.jit(lambda values: jax.core.eval_jaxpr(uncast, traced.consts, values))(values)
+    assert found.dtype == np.float32
+    np.testing.assert_array_equal(found, rounding.narrow(values, dtype).astype(np.float32))
+
+
 def test_a_tiny_bound_is_respected_and_then_reached():
     path = [jnp.float32(1)]
     step = jax.jit(lambda x: one_step(x, jnp.float32(10), 1e-10, None, rate=100.0))

@@ -19,11 +19,30 @@ def narrow(value: Any, dtype: DTypeLike) -> Any:
     if not isinstance(value, jax.Array):
         with np.errstate(over="ignore"):
             return value.astype(dtype)
-    source, target = jnp.finfo(value.dtype), jnp.finfo(dtype)
-    if target.nmant < source.nmant:
-        # XLA may drop a cast down that is followed by a cast up. It never drops this.
-        value = jax.lax.reduce_precision(value, source.nexp, target.nmant)
+    if jnp.finfo(dtype).nmant < jnp.finfo(value.dtype).nmant:
+        value = _rounded(value, np.dtype(dtype))
     return value.astype(dtype)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _rounded(value: jax.Array, dtype: np.dtype) -> jax.Array:
+    """The nearest number of `dtype`, still in the dtype of `value`, so that a cast changes nothing.
+
+    XLA's GPU compiler drops a cast down that is followed by a cast up, and a TPU may keep the
+    excess precision. Neither may drop `reduce_precision` or `round`.
+    """
+    target = jnp.finfo(dtype)
+    if dtype != np.float16:
+        exponent_bits = min(jnp.finfo(value.dtype).nexp, max(target.nexp, 8))
+        return jax.lax.reduce_precision(value, exponent_bits, target.nmant)
+    # reduce_precision flushes subnormal numbers. Those of float16 are in use: 6e-5 is one.
+    spacing = float(target.smallest_subnormal)
+    multiples = jax.lax.round(value * (1 / spacing), jax.lax.RoundingMethod.TO_NEAREST_EVEN)
+    normal = jax.lax.reduce_precision(value, target.nexp, target.nmant)
+    return jnp.where(jnp.abs(value) < float(target.tiny), multiples * spacing, normal)
+
+
+_rounded.defjvp(lambda dtype, primals, tangents: (_rounded(primals[0], dtype), tangents[0]))
 
 
 @jax.custom_jvp
