@@ -163,9 +163,13 @@ def adagb2(
         eta = scheduled_rate(learning_rate, state.count, trees.scalar_dtype(x))
 
         # Step 1: d_k, w_k, Delta_k and s^L.
-        d_squared = user.box.squared_direction(user.params, user.grads, eta)
-        w_squared = trees.add(state.sum_of_squares, d_squared)
-        w = jax.tree.map(jnp.sqrt, packing.pack(w_squared))
+        w_squared = _accumulated(state.sum_of_squares, user, eta)
+        packed_w_squared = packing.pack(w_squared)
+        if not packing.is_identity:
+            # If the step does not wait for each leaf's own sum, a GPU writes both in one kernel.
+            again = _accumulated(packing.pack(state.sum_of_squares), point, eta)
+            packed_w_squared = trees.select(_is_on_a_cpu(), packed_w_squared, again)
+        w = jax.tree.map(jnp.sqrt, packed_w_squared)
         radius, linear_step = _radius_and_linear_step(point, w, eta)
 
         def unpacked_linear_step() -> Tree:
@@ -208,6 +212,16 @@ def last_trial(state: optax.OptState) -> Trial | None:
         state = state[-1]  # The last member of a chain.
     state = state.step if isinstance(state, Adagb2State) else state
     return state.last_trial() if isinstance(state, Reporter) else None
+
+
+def _accumulated(sum_of_squares: Tree, point: Point, eta: jax.Array) -> Tree:
+    return trees.add(sum_of_squares, point.box.squared_direction(point.params, point.grads, eta))
+
+
+@jax.jit
+def _is_on_a_cpu() -> jax.Array:
+    """A constant for the compiler, which then drops the side of a selection that is not taken."""
+    return jax.lax.platform_dependent(cpu=lambda: True, default=lambda: False)
 
 
 def _radius_and_linear_step(point: Point, w: Tree, eta: jax.Array) -> tuple[Tree, Tree]:
