@@ -74,6 +74,21 @@ def test_a_compiler_may_drop_the_cast_that_ends_a_rounding(dtype):
     np.testing.assert_array_equal(found, rounding.narrow(values, dtype).astype(np.float32))
 
 
+def test_two_steps_in_one_program_stay_inside():
+    """XLA shows the second update its bfloat16 start unrounded, and adds to the rounded one."""
+    tx, x = ab.adagb2(1e3, lower=1e-3), np.linspace(1, 9, 256).astype(jnp.bfloat16)
+
+    def steps(x, *gradients):
+        state = tx.init(x)
+        for grads in gradients:
+            updates, state = tx.update(grads, state, x)
+            x = optax.apply_updates(x, updates)
+        return x
+
+    end = np.asarray(jax.jit(steps)(x, (x / 9000).astype(x.dtype), x), np.float64)
+    assert 1e-3 <= end.min() <= end.max() < 0.2
+
+
 def test_a_tiny_bound_is_respected_and_then_reached():
     path = [jnp.float32(1)]
     step = jax.jit(lambda x: one_step(x, jnp.float32(10), 1e-10, None, rate=100.0))

@@ -175,13 +175,13 @@ class Box:
     ) -> Tree:
         """`step` in the dtypes of `like`, such that `optax.apply_updates` ends inside the box."""
 
-        def land(x: Any, low: Any, high: Any, s: jax.Array, model: Any) -> jax.Array:
+        def land(_: Any, low: Any, high: Any, x: Any, s: jax.Array, model: Any) -> jax.Array:
             if low is _NO_LOWER and high is _NO_UPPER:
                 return s.astype(trees.dtype_of(model))
             s = rounding.landing_step(s, x, low, high, trees.dtype_of(model), clip)
             return _nan_if_empty(s, low, high)
 
-        return self._map(land, params, step, like)
+        return self._map(land, params, params, step, like)
 
     def landing_linear_step(
         self, params: Tree, grads: Tree, w: Tree, eta: jax.Array, like: Tree

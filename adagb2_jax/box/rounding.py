@@ -1,6 +1,7 @@
 """Floating-point care that keeps iterates inside the box to the last bit."""
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from adagb2_jax.vectors import entries
+from adagb2_jax.vectors import entries, trees
 
 Clip = Callable[[jax.Array, Any, Any], jax.Array]
 
@@ -105,27 +106,41 @@ def round_up(bound: Any, dtype: DTypeLike) -> Any:
 
 def landing_step(
     step: jax.Array,
-    x: jax.Array,
+    leaf: jax.Array,
     lower: Any,
     upper: Any,
     dtype: DTypeLike,
     clip: Clip = entries.clip,
 ) -> jax.Array:
-    """`step` in `dtype`, cut so that the rounded sum `x + step` lies in [lower, upper].
+    """`step` in `dtype`, cut so that the rounded sum of x = `leaf` and it lies in [lower, upper].
 
     `x + (lower - x)` often rounds to just below `lower`. From inside the box, one ulp less of a
     step mends that, and from outside one more. A pinned entry has no room to aim at: its step is
     left as it is, and lands where the next one is exact.
     """
+    x = trees.widen(leaf)
+    starts = [x]
+    if trees.dtype_of(leaf) != x.dtype:
+        # If the same program has computed a half-precision leaf, XLA may show it rounded to one
+        # reader and with excess precision to another. The step must land from both.
+        x, excess = _rounded(x, trees.dtype_of(leaf)), x
+        starts = [entries.at_most(x, excess), entries.at_least(x, excess)]
     coarsest = min(np.dtype(dtype), x.dtype, key=lambda each: jnp.finfo(each).nmant)
-    step = narrow(clip(step, lower - x, upper - x), coarsest)
-    landing = x + step.astype(x.dtype)
+    step = narrow(clip(step, lower - starts[0], upper - starts[-1]), coarsest)
+    landings = [start + step.astype(x.dtype) for start in starts]
+    lands = functools.reduce(operator.and_, (clip(end, lower, upper) == end for end in landings))
     inside, pinned = clip(x, lower, upper) == x, lower == upper
     if coarsest == x.dtype:
         # As nextafter, in a fraction of its instructions; a longer step may gain two ulps.
         one, eps = x.dtype.type(1), jnp.finfo(x.dtype).eps
         longer = (jnp if isinstance(pinned, jax.Array) else np).where(pinned, one, one + eps)
         mended = step * jnp.where(inside, one - eps / 2, longer)
+    elif coarsest == jnp.bfloat16:
+        # This rounds to nextafter, for which a TPU has no 16-bit integers. 0.6 eps of any number
+        # is nearer to one ulp than to none or two.
+        change = jnp.where(inside, -1, jnp.where(pinned, 0, 1)).astype(x.dtype)
+        factor = 1 + 0.6 * float(jnp.finfo(coarsest).eps) * change
+        mended = narrow(step.astype(x.dtype) * factor, coarsest)
     else:
         mended = _next_after(step, jnp.where(inside, 0, jnp.where(pinned, step, 2 * step)))
-    return jnp.where(clip(landing, lower, upper) == landing, step, mended).astype(dtype)
+    return jnp.where(lands, step, mended).astype(dtype)
