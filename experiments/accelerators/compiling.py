@@ -60,8 +60,8 @@ class Compiler:
         module, _ = self._compiled(f"feasibility: {name} on {size} entries", lowered)
         inputs = list(map(np.asarray, jax.tree.leaves((case, state))))
         ends = [list(interpreter.run(module, inputs, liberties)) for liberties in (False, True)]
-        if min(map(case.share_moved, ends)) < 0.25:
-            raise RuntimeError(f"{name} hardly moved, so this check of its bounds shows nothing.")
+        for end in ends:
+            case.check_that_it_moved(name, end)
         return max(sum(case.count_outside(end)) for end in ends)
 
     def _mesh(self, chips: int) -> jax.sharding.Mesh:

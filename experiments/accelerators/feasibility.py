@@ -18,6 +18,7 @@ PAIRS += [("float32", "float16"), ("float32", "bfloat16")]
 SIZES = 2**11, 2**13
 OPTIMIZERS: dict[str, Callable[..., Any]] = {
     "adagb2": functools.partial(ab.adagb2, 1e5),
+    "adagb2, two steps": functools.partial(ab.adagb2, 1e5),
     "steer": functools.partial(ab.steer, num_steps=10),
 }
 METHODS = ["project", *OPTIMIZERS]
@@ -42,15 +43,14 @@ class Case(NamedTuple):
         rows = zip(*leaves, strict=True)
         return [int(np.sum(~((low <= x) & (x <= high)))) for x, low, high in rows]
 
-    def share_moved(self, params: list[Any]) -> float:
-        return float(
-            np.mean([a != np.asarray(b) for a, b in zip(self.params, params, strict=True)])
-        )
+    def check_that_it_moved(self, method: str, params: list[Any]) -> None:
+        if np.mean([a != np.asarray(b) for a, b in zip(self.params, params, strict=True)]) < 0.25:
+            raise RuntimeError(f"{method} hardly moved, so a check of its bounds shows nothing.")
 
 
 def _leaves(rng: np.random.Generator, size: int, dtype: str, grad_dtype: str) -> tuple[Any, ...]:
     def draw(*shape: int) -> np.ndarray:
-        """From below float16's subnormals to past its range, with zeros and float32's subnormals."""
+        """From below float16's range to past it, with zeros and float32's subnormals."""
         is_tiny = rng.random(shape) < 0.1
         exponent = np.where(is_tiny, rng.uniform(-150, -120, shape), rng.uniform(-28, 18, shape))
         # A power of two survives a cut to fewer digits, and still may not fit the narrower dtype.
@@ -77,6 +77,10 @@ def step(name: str, case: Case, state: Any) -> tuple[list[Any], Any]:
         points = [g.astype(x.dtype) for g, x in zip(case.grads, case.params, strict=True)]
         return ab.project(points, case.lower, case.upper), state
     tx = OPTIMIZERS[name](lower=case.lower, upper=case.upper)
-    updates, state = tx.update(case.grads, state, case.params)
-    with jax.numpy_dtype_promotion("standard"):
-        return optax.apply_updates(case.params, updates), state
+    params = case.params
+    # A short step before it, in the same program, leaves a start that XLA need not round.
+    for factor in (1e-6, 1) if name.endswith("two steps") else (1,):
+        updates, state = tx.update([factor * g for g in case.grads], state, params)
+        with jax.numpy_dtype_promotion("standard"):
+            params = optax.apply_updates(params, updates)
+    return params, state

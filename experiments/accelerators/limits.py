@@ -9,15 +9,15 @@ from experiments.accelerators.entries import Entry
 _SLACK = {"passes": 0.05, "copies": 0.05, "temporaries": 0.05, "kernels": 2}
 # Compile time also depends on the machine.
 _SLOWER_MACHINE, _SPARE_SECONDS = 3, 5
-# These store past vectors that a step both reads and replaces, or pass vectors to a branch or a loop.
+# These keep past vectors that a step both reads and replaces, or pass vectors to a branch or loop.
 _MAY_COPY = "barzilai_borwein", "lbfgs", "finite_difference", "sketch", "newton_cg"
 
 
 def targets(entry: Entry, target: str, chips: int, peer: Figures) -> Iterator[tuple[str, float]]:
     """Pairs of a figure's name and its limit."""
     is_a_whole_step = entry.group.startswith("GPT step")
-    # A sharded GPT gathers its weights in any case.
-    yield "gathers", peer["gathers"] if is_a_whole_step else 0
+    # A sharded GPT gathers its weights in any case, and XLA may group them in another way.
+    yield "gathers", 1.1 * peer["gathers"] if is_a_whole_step else 0
     if entry.group in ("update", "small leaves", "parts") and not entry.method.startswith(
         _MAY_COPY
     ):

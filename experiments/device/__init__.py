@@ -1,0 +1,1 @@
+"""Checks and times the package on this machine's accelerator, with nothing but JAX and optax."""
