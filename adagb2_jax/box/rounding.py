@@ -136,11 +136,12 @@ def landing_step(
         longer = (jnp if isinstance(pinned, jax.Array) else np).where(pinned, one, one + eps)
         mended = step * jnp.where(inside, one - eps / 2, longer)
     elif coarsest == jnp.bfloat16:
-        # This rounds to nextafter, for which a TPU has no 16-bit integers. 0.6 eps of any number
-        # is nearer to one ulp than to none or two.
-        change = jnp.where(inside, -1, jnp.where(pinned, 0, 1)).astype(x.dtype)
-        factor = 1 + 0.6 * float(jnp.finfo(coarsest).eps) * change
-        mended = narrow(step.astype(x.dtype) * factor, coarsest)
+        # A TPU has no 16-bit integers, and compiles nextafter slowly. 0.6 eps of a normal number
+        # rounds to one ulp of it. A subnormal step is dropped or doubled.
+        info, wide = jnp.finfo(coarsest), step.astype(x.dtype)
+        share = jnp.where(jnp.abs(wide) < float(info.tiny), 1, 0.6 * float(info.eps))
+        change = jnp.where(inside, -share, jnp.where(pinned, 0, share))
+        mended = narrow(wide * (1 + change), coarsest)
     else:
         mended = _next_after(step, jnp.where(inside, 0, jnp.where(pinned, step, 2 * step)))
     return jnp.where(lands, step, mended).astype(dtype)

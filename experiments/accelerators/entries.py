@@ -133,6 +133,14 @@ def _solve(solve: Callable[[jax.Array], Any], shape: tuple[int, int], mesh: Mesh
     return Program(jax.jit(solve).lower(argument), argument)
 
 
+def _fits(fit: Callable[[jax.Array], Any], mesh: Mesh) -> Program:
+    """Each chip has loops of its own. With automatic sharding instead, libtpu 0.0.42 aborts."""
+    if mesh.size > 1:
+        specs: dict[str, Any] = {"in_specs": jax.P(AXIS), "out_specs": jax.P(AXIS)}
+        fit = jax.shard_map(fit, mesh=mesh, check_vma=False, **specs)
+    return _solve(fit, (_FITS, len(PEAK.t)), mesh)
+
+
 def _coupled_loss(x: jax.Array, _: Any = None) -> jax.Array:
     return _loss(x) + jnp.sum(jnp.diff(x) ** 2)
 
@@ -199,8 +207,8 @@ def every_entry() -> list[Entry]:
             "minimize": partial(_solve, _minimize, square),
         },
         "fits": {
-            "optimistix LM": partial(_solve, _optimistix_fits, (_FITS, len(PEAK.t))),
-            "least_squares": partial(_solve, workloads.fit_peaks, (_FITS, len(PEAK.t))),
+            "optimistix LM": partial(_fits, _optimistix_fits),
+            "least_squares": partial(_fits, workloads.fit_peaks),
         },
     }
     entries = []
