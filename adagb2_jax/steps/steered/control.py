@@ -23,19 +23,20 @@ FIRST_SHARE, _FIRST_SHARE_AT_ZERO, _SIZE_AT_ZERO = 1e-4, 1e-5, 0.3
 # After exact convergence the length must not vanish, or it could not come back.
 _LEAST_SHARE = 1e-12
 # While all batches agree, the logarithm of the length grows by up to _CLIMB / T in each step.
-_CLIMB = 70.0
+_CLIMB = 90.0
 # The memory of the running means, and the mean vote that chance alone may reach.
 _MEMORY, _CHANCE = 0.9, 0.3
 # The feedback on the coherence has the gain _GAIN / (k + _DELAY T + 3), after Robbins and Monro.
-_GAIN, _DELAY = 12.0, 0.06
+_GAIN, _DELAY = 10.0, 0.04
 # A model with many parameters always has directions that are still far from settled. It learns best
 # at a negative coherence, since the decay later removes the noise of long steps. The tolerance for
 # that rises with the number of parameters, and has half of this value at _MANY.
 _TOLERANCE, _MANY = 0.6, 200
-# Steps of size / sqrt(k) would let a random walk alone outgrow the parameters. The cap is a share
-# of that. It stops falling at a share of the run, from where the decay does the work.
-_CAP, _CAP_FALLS_UNTIL = 0.38, 0.1
-_GREATEST_LIFT = 4.0
+# No step is longer than about _CAP / sqrt(k) of the parameters' size, unless the batches agree.
+_CAP, _GREATEST_LIFT = 0.3, 3.0
+# A negative coherence says that the anchor is better than x, since its noise is averaged out. So
+# over about the last tenth of the run x is drawn toward it, the more the lower the coherence is.
+_RETREAT, _RETREAT_POWER = 20.0, 10
 # A larger matrix bears shorter steps: its rate must fall as 1 / width, while its entries fall only
 # as 1 / sqrt(width) (Yang et al., arXiv:2203.03466).
 _SMALL_LEAF, _LEAF_POWER = 1000, 0.2
@@ -112,10 +113,13 @@ class Control(NamedTuple):
 
     def cap(self, timing: Timing, shape: Shape) -> jax.Array:
         """The longest step, as a share of the size of what it moves."""
-        k, warm_up = timing.step, timing.warm_up
-        age = jnp.maximum(jnp.minimum(k, _CAP_FALLS_UNTIL * timing.horizon), warm_up)
         lift = 1 / jnp.clip(1 - self.coherence, 1 / _GREATEST_LIFT, 1)
-        return _CAP * shape.boldness * lift * jnp.minimum(k / warm_up, 1) / jnp.sqrt(age)
+        return _CAP * shape.boldness * lift * timing.cap_factor
+
+    def retreat(self, timing: Timing) -> jax.Array:
+        """The share of the way to the anchor that a step goes."""
+        weight = _RETREAT * timing.progress**_RETREAT_POWER * timing.anchor_weight
+        return jnp.where(timing.decay > 0, jnp.clip(-weight * self.coherence, 0, 1 / 2), 0)
 
     def after(self, sums: Sums, timing: Timing, shape: Shape) -> "Control":
         k, count = timing.step, jnp.maximum(sums.moving, 1)
@@ -159,8 +163,8 @@ class Control(NamedTuple):
         # below the cap the bonus only cancels that, or it would raise the length without end.
         many = shape.num_entries / (shape.num_entries + _MANY)
         tolerance = _TOLERANCE * many * jnp.minimum(timing.decay, 1)
-        nearness = jnp.minimum(self.length / (self.size * self.cap(timing, shape)), 1) ** 2
-        bonus = jnp.clip(-self.coherence, nearness * tolerance, tolerance)
+        nearness = jnp.minimum(self.length / (self.size * self.cap(timing, shape)), 1)
+        bonus = jnp.clip(-self.coherence, nearness ** (1 - shape.boldness) * tolerance, tolerance)
         climb = jnp.minimum(_CLIMB / horizon, 1) * evidence
         feedback = _GAIN * (coherence + bonus) / (k + _DELAY * horizon + 3)
         return self._replace(

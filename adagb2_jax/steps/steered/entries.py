@@ -37,7 +37,7 @@ def step_lengths(
     is_the_only_hint = (control.began_at_zero > 0) & (width <= _WIDEST_AT_ZERO)
     unit = jnp.where(is_the_only_hint, width, at_most(width, size))
     share = control.length / size
-    in_a_narrow_box = jnp.maximum(share, _BOX_SHARE / timing.horizon**2)
+    in_a_narrow_box = jnp.maximum(share, _BOX_SHARE / timing.deadline**2)
     common = unit * jnp.where(is_the_only_hint | (width < _NARROW * size), in_a_narrow_box, share)
     own = _DISTANCE_SHARE * jnp.sqrt(timing.anchor_weight) * jnp.abs(displacement)
     return common, at_most(own, cap * at_least(jnp.abs(x), unit))

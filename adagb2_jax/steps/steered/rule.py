@@ -46,15 +46,15 @@ class Steered:
 
     def choose(self, state: SteeredState, problem: Subproblem) -> tuple[Tree, SteeredState, Work]:
         point, control, displacement = problem.point, state.control(), state.from_anchor()
+        shape, dtype = Shape.of(point.params), state.rate.dtype
         timing = Timing.of(
-            point.count, control.steps, self.num_steps, self.schedule, state.rate.dtype
+            point.count, control.steps, self.num_steps, self.schedule, shape.num_entries, dtype
         )
         # A pressed entry's gradient never fades, and would take over a direction such as Muon's.
         is_pressed = point.box.is_pressed(point.params, point.grads)
         gradient = trees.zero_where(is_pressed, finite(point.grads))
         direction, inner = propose(self.optimizer, state.inner, _shown(point, control), gradient)
 
-        shape = Shape.of(point.params)
         is_small = shape.num_entries <= _SMALL_TREE
         x, offsets = trees.widen(point.params), point.box.offsets(point.params)
         scalars = control, timing, control.cap(timing, shape)
@@ -70,8 +70,11 @@ class Steered:
 
         radius = jax.tree.map(_radius, point.grads, is_pressed)
         keeps_uphill = is_small and timing.step >= _SHORT_RUN
-        one = jnp.where(jnp.isnan(timing.decay), jnp.nan, jnp.ones_like(timing.decay))
-        step = admissible_step(point, radius, wanted, one, keeps_uphill)
+        step = admissible_step(point, radius, wanted, jnp.ones((), dtype), keeps_uphill)
+        # A schedule that is NaN must show. As a division, this also makes XLA's CPU compiler store
+        # the step, which it would else compute once for x and again for the anchor.
+        one = jnp.where(jnp.isnan(timing.decay), jnp.nan, jnp.ones((), dtype))
+        step = jax.tree.map(lambda s: s / one.astype(s.dtype), step)
 
         trailing = functools.partial(_trailing, timing)
         displacement = jax.tree.map(trailing, point.params, displacement, step, *offsets)
@@ -134,6 +137,7 @@ def _on_leaf(
     step = entries.wanted_step(
         fixed[0], g, u, jnp.where(is_on_its_own, own, common), control, timing
     )
+    step -= jnp.where(u == 0, 0, control.retreat(timing) * fixed[1])
 
     p = jnp.where(is_on_its_own | (moved == 0), 0, -g * moved)  # A frozen entry's g may be NaN.
     is_uphill = (control.orientation == 0) & (g * u > 0)
@@ -153,9 +157,13 @@ def _on_leaf(
 
 
 def _summed(terms: list[Tree], control: Control, shape: Shape) -> Sums:
-    totals = trees.totals(*jax.lax.stop_gradient(terms))
-    if len(totals) == len(Sums._fields):
-        return Sums(*totals)
+    terms = jax.lax.stop_gradient(terms)
+    if shape.num_entries <= _SMALL_TREE:
+        return Sums(*trees.totals(*terms))
+    # XLA's CPU compiler does not vectorize a reduction that has several results.
+    totals = jax.lax.platform_dependent(
+        *terms, cpu=lambda *terms: list(map(trees.total, terms)), default=trees.totals
+    )
     everything = jnp.full_like(totals[0], float(shape.num_entries))
     sums = Sums._make([*totals, everything])
     return sums._replace(moving=jnp.where(control.is_measuring, everything, sums.moving))

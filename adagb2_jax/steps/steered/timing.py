@@ -10,13 +10,19 @@ from adagb2_jax.settings import scheduled, scheduled_rate
 
 # The steps at which a schedule is read: eight for each power of two.
 _COUNTS = np.unique(np.exp2(np.arange(8 * 31) / 8).astype(np.int32) - 1)
-_WARM_UP_SHARE, _LONGEST_WARM_UP = 0.1, 100
-# A run of unknown length is paced as if it had this many steps, and five more for each one taken.
-_FIRST_GUESS, _GUESS_PER_STEP = 10, 5
+# Steps of size / sqrt(k) would let a random walk alone outgrow the parameters, so the cap on a
+# step falls in that way. After this share of the run it stops falling, and the decay does the work.
+# The warm-up takes the same share, within its limits.
+_WARM_UP_SHARE, _SHORTEST_WARM_UP, _LONGEST_WARM_UP = 0.1, 10, 100
+# If no decay is to come, the cap is about where a decay would have it half-way.
+_STEADY_SHARE = 0.6
+# A run of unknown length is paced as if it had taken a tenth of its steps.
+_GUESS_PER_STEP = 10
+# But it may end at any step, so it crosses a narrow box as if only this many were left.
+_STEPS_LEFT = 4
 # The anchor moves toward x by L / (k + L), a polynomial-decay average (Shamir and Zhang,
-# arXiv:1212.1824), and trails by about k / L steps. With no decay it is also the run's answer, and
-# a network moves too far for a long average.
-_L, _L_WITH_NO_HORIZON = 5.0, 9.0
+# arXiv:1212.1824), and trails by about k / L steps. With no decay it is also the run's answer.
+_L = 6.0
 
 
 class Timing(NamedTuple):
@@ -25,32 +31,43 @@ class Timing(NamedTuple):
     Attributes:
         step: k, which counts from 1 and leaves out the steps that could not move.
         horizon: T, the run's length or a guess at it.
-        warm_up: K, the steps over which the cap on a step's length rises.
+        deadline: the steps in which to cross a narrow box.
+        progress: the share of the run that has passed, or 0 if its length is not known.
+        cap_factor: what the warm-up and the step's number make of the cap on its length.
         decay: sigma, the factor on this step.
         anchor_weight: how far the anchor moves toward x.
     """
 
     step: jax.Array
     horizon: jax.Array
-    warm_up: jax.Array
+    deadline: jax.Array
+    progress: jax.Array
+    cap_factor: jax.Array
     decay: jax.Array
     anchor_weight: jax.Array
 
     @classmethod
     def of(
-        cls, count: jax.Array, steps: jax.Array, num_steps: Any, schedule: Any, dtype: Any
+        cls, count: jax.Array, steps: jax.Array, num_steps: Any, schedule: Any, size: int, dtype: Any
     ) -> "Timing":
-        """`count` is the number of updates so far, and `steps` that of those which moved."""
+        """Of `count` updates so far, `steps` moved. There are `size` parameters."""
         k, decay = steps.astype(dtype) + 1, scheduled_rate(schedule, count, dtype)
         known = jnp.asarray(_horizon_of(schedule) if num_steps is None else num_steps, dtype)
         if num_steps is not None:
             # Defazio et al. (arXiv:2310.07831) find a linear decay the best fixed schedule.
             decay *= jnp.where(known >= 1, jnp.maximum(1 - count.astype(dtype) / known, 0), jnp.nan)
-        guess = _FIRST_GUESS + _GUESS_PER_STEP * k
-        horizon = jnp.where(known < jnp.inf, jnp.maximum(known, k), guess)
-        warm_up = jnp.clip(_WARM_UP_SHARE * known, 1, _LONGEST_WARM_UP)
-        lag = jnp.where(known < jnp.inf, _L, _L_WITH_NO_HORIZON).astype(dtype)
-        return cls(k, horizon, warm_up, decay, lag / (k + lag))
+        is_known = known < jnp.inf
+        horizon = jnp.where(is_known, jnp.maximum(known, k), _GUESS_PER_STEP * (k + 1))
+        deadline = jnp.where(is_known, horizon, k + _STEPS_LEFT)
+        progress = jnp.minimum(count.astype(dtype) / known, 1)
+
+        # With no length to go by, a larger model warms up for longer.
+        warm_up = jnp.where(is_known, _WARM_UP_SHARE * known, max(size**0.5 / 2, _SHORTEST_WARM_UP))
+        warm_up = jnp.clip(warm_up, 1, _LONGEST_WARM_UP)
+        age = jnp.maximum(jnp.minimum(k, _WARM_UP_SHARE * horizon), warm_up)
+        cap_factor = jnp.minimum(k / warm_up, 1) / jnp.sqrt(age)
+        cap_factor *= jnp.where(is_known, 1, _STEADY_SHARE).astype(dtype)
+        return cls(k, horizon, deadline, progress, cap_factor, decay, _L / (k + _L))
 
 
 def values_of(schedule: Any) -> Any:
