@@ -115,9 +115,9 @@ def _monte_carlo(mesh: Mesh) -> Program:
         try:
             workloads.by_monte_carlo(_SEEDS, _STEPS)
         except InterruptedError:
-            problem, runs, span, capacity, _ = loop.call_args.args
+            *problem, runs, span, capacity, _ = loop.call_args.args
     placement = Placement.on(mesh if mesh.size > 1 else None)
-    advance = jax.jit(lambda *inputs: ensemble._advance(problem, *inputs, capacity, placement))
+    advance = jax.jit(lambda *inputs: ensemble._advance(*problem, *inputs, capacity, placement))
     runs = placed(runs, mesh, least_rank=1)
     return Program(advance.lower(runs, span), runs.x)
 
@@ -133,12 +133,12 @@ def _solve(solve: Callable[[jax.Array], Any], shape: tuple[int, int], mesh: Mesh
     return Program(jax.jit(solve).lower(argument), argument)
 
 
-def _fits(fit: Callable[[jax.Array], Any], mesh: Mesh) -> Program:
-    """Each chip has loops of its own. With automatic sharding instead, libtpu 0.0.42 aborts."""
-    if mesh.size > 1:
-        specs: dict[str, Any] = {"in_specs": jax.P(AXIS), "out_specs": jax.P(AXIS)}
-        fit = jax.shard_map(fit, mesh=mesh, check_vma=False, **specs)
-    return _solve(fit, (_FITS, len(PEAK.t)), mesh)
+def _fits(mesh: Mesh) -> Program:
+    """They are split as in the docs. With automatic sharding instead, libtpu 0.0.42 aborts."""
+    split = jax.shard_map(
+        workloads.fit_peaks, mesh=mesh, in_specs=jax.P(AXIS), out_specs=jax.P(AXIS)
+    )
+    return _solve(split if mesh.size > 1 else workloads.fit_peaks, (_FITS, len(PEAK.t)), mesh)
 
 
 def _coupled_loss(x: jax.Array, _: Any = None) -> jax.Array:
@@ -207,8 +207,8 @@ def every_entry() -> list[Entry]:
             "minimize": partial(_solve, _minimize, square),
         },
         "fits": {
-            "optimistix LM": partial(_fits, _optimistix_fits),
-            "least_squares": partial(_fits, workloads.fit_peaks),
+            "optimistix LM": partial(_solve, _optimistix_fits, (_FITS, len(PEAK.t))),
+            "least_squares": _fits,
         },
     }
     entries = []
