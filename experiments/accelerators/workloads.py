@@ -110,8 +110,9 @@ def by_hand(num_steps: int, seeds: jax.Array) -> Any:
     trainer, start = Trainer(ab.adagb2(**BOX)), jnp.zeros_like(TARGET)
 
     def step(carry: Any, key: jax.Array) -> Any:
-        value, grads = jax.value_and_grad(noisy_loss)(carry[0], key)
-        return trainer.update(*carry, grads), (value, ab.criticality(carry[0], grads, **BOX))
+        x, state = carry
+        value, grads = jax.value_and_grad(noisy_loss)(x, key)
+        return trainer.update(x, state, grads), (value, ab.criticality(x, grads, **BOX))
 
     def run(seed: jax.Array) -> Any:
         keys = jax.random.split(jax.random.key(seed), num_steps)

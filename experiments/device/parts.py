@@ -53,7 +53,7 @@ def describe(size: str) -> Section:
 
 def check_feasibility(size: Size) -> Section:
     def count(method: str, pairs: list[tuple[str, str]]) -> list[int]:
-        return list(sum(np.array(_count_outside(method, n, pairs)) for n in size.leaves))
+        return np.sum([_count_outside(method, n, pairs) for n in size.leaves], axis=0).tolist()
 
     pairs, doubles = list(feasibility.PAIRS), [("float64", "float64")]
     outside = {method: count(method, pairs) for method in feasibility.METHODS}
@@ -124,25 +124,29 @@ def time_seeds(size: Size) -> Section:
     error = max(np.abs(call().mean(axis=0) - TARGET.clip(-1, 1)).max() for call in calls.values())
     text = f"{size.seeds:,} seeds of {_STEPS_OF_A_SEED} steps in {TARGET.size} variables:"
     return {
-        "text": f"{text}\n\n{table}\n\nThe seeds' mean ends within {error:.3f} of the solution.",
+        "text": f"{text}\n\n{table}\n\nTheir mean ends within {error:.3f} of the solution.",
         "has_passed": bool(error < 0.1),
     }
 
 
 def time_fits(size: Size) -> Section:
     fit, seconds, good = jax.jit(workloads.fit_peaks), 0.0, 0
+
+    def from_the_host(data: np.ndarray) -> Any:
+        return jax.device_get(fit(data))
+
     first = timing.seconds(lambda: fit(PEAK.data(size.slab)))
     for seed in range(size.fits // size.slab):
         truths, data = PEAK.draw(size.slab, seed)
-        (x, success), took = timing.timed(lambda data=data: jax.device_get(fit(data)))  # type: ignore[misc]
+        (x, success), took = timing.timed(functools.partial(from_the_host, data))
         seconds += took
         good += np.sum(
             success & (PEAK.sum_of_squares(x, data) <= PEAK.sum_of_squares(truths, data))
         )
     text = (
-        f"{size.fits:,} fits of a peak with `least_squares`, {size.slab:,} at a time, from the host "
-        f"and back: {seconds:.3g} s, or {size.fits / seconds:,.0f} a second. The first call, which "
-        f"compiles, took {first:.3g} s. {good:,} succeeded and fit better than the true parameters."
+        f"{size.fits:,} fits of a peak with `least_squares`, {size.slab:,} at a time, from the "
+        f"host and back: {seconds:.3g} s, or {size.fits / seconds:,.0f} a second. The first call "
+        f"took {first:.3g} s. {good:,} succeeded and fit better than the true parameters."
     )
     return {"text": text, "has_passed": bool(good >= 0.99 * size.fits)}
 
