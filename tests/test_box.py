@@ -61,7 +61,6 @@ def test_a_step_is_rounded_by_more_than_a_cast(dtype):
     assert "reduce_precision" in jax.jit(lambda x: one_step(x, x, 0.1, None)).lower(x).as_text()
 
 
-@pytest.mark.optimized
 @pytest.mark.parametrize("dtype", ["float16", "bfloat16"])
 def test_a_compiler_may_drop_the_cast_that_ends_a_rounding(dtype):
     sizes = np.exp2(np.arange(-28, 18, 1 / 16, dtype=np.float32))
@@ -89,6 +88,7 @@ def test_two_steps_in_one_program_stay_inside():
     assert 1e-3 <= end.min() <= end.max() < 0.2
 
 
+@pytest.mark.optimized
 def test_a_tiny_bound_is_respected_and_then_reached():
     path = [jnp.float32(1)]
     step = jax.jit(lambda x: one_step(x, jnp.float32(10), 1e-10, None, rate=100.0))
