@@ -5,7 +5,6 @@ import dataclasses
 import functools
 import math
 import os
-import pathlib
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -20,7 +19,7 @@ from adagb2_jax.problem import Code, Problem
 from adagb2_jax.problem.optimizers import OptimizerFactory
 from adagb2_jax.problem.variables import as_start
 from adagb2_jax.seeds import stretches
-from adagb2_jax.seeds.checkpoint import results
+from adagb2_jax.seeds.checkpoint import archive, results
 from adagb2_jax.seeds.checkpoint.file import Checkpoint
 from adagb2_jax.seeds.ensemble import BUILT_IN_CURVES, Ensemble
 from adagb2_jax.seeds.placement import Placement, to_host
@@ -66,7 +65,7 @@ class Runs:
         The file knows the leaves of `x` by their paths alone. So a tuple comes back as a list, and
         any other container, such as a model, as a dict.
         """
-        return cls(**results.read(pathlib.Path(path)))
+        return cls(**results.read(archive.local_path(path)))
 
     def _reduce(self, name: str, reduce: Callable[..., Any]) -> np.ndarray:
         if name not in self.history:
@@ -132,6 +131,7 @@ def monte_carlo(
     counts = {"num_seeds": num_seeds, "num_steps": num_steps, "record_every": record_every}
     for name, count in {**counts, "chunk_size": 1 if chunk_size is None else chunk_size}.items():
         check_count(name, count)
+    checkpoint = None if checkpoint is None else archive.local_path(checkpoint)
     traced = jax.tree.leaves((jnp.zeros(()), x0, key, lower, upper, args))
     if any(isinstance(leaf, jax.core.Tracer) for leaf in traced):
         raise TypeError(

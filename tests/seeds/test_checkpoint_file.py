@@ -195,6 +195,84 @@ def test_an_unreadable_file_is_refused_and_kept(path, damage):
     assert list(path.parent.iterdir()) == [path]
 
 
+class CloudPath:
+    def __str__(self):
+        return "s3://bucket/run.npz"
+
+    def __fspath__(self):
+        raise AssertionError("This would download the file.")
+
+
+@pytest.mark.parametrize(
+    "url",
+    [
+        "gs://bucket/run.npz",
+        b"s3://bucket/run.npz",
+        "FILE:///run.npz",
+        "simplecache::abfs://bucket/run.npz",
+        "./out/gs://bucket/run.npz",
+        pathlib.Path("gs://bucket/run.npz"),
+        pathlib.PureWindowsPath("gs://bucket/run.npz"),
+        CloudPath(),
+    ],
+    ids=lambda url: type(url).__name__,
+)
+def test_a_url_is_refused_before_any_work(url, tmp_path, monkeypatch):
+    def never(*_, **__):
+        raise AssertionError("Work has begun.")
+
+    monkeypatch.chdir(tmp_path)
+    for call in (
+        lambda: ab.monte_carlo(never, never, key=jax.random.key(0), checkpoint=url),
+        lambda: ab.Runs.load(url),
+    ):
+        with pytest.raises(ValueError, match=r"is a URL.*mounted bucket"):
+            call()
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("name", ["C:/runs/a.npz", "C:\\a.npz", "12:30/a.npz", "/runs/rate:/a.npz"])
+def test_a_colon_alone_makes_no_url(name):
+    assert archive.local_path(name) == pathlib.Path(name)
+
+
+def spoil_reads(monkeypatch, faults):
+    """Each read takes the next fault: the number of an error, a length to cut to, or None."""
+    read_bytes, faults = pathlib.Path.read_bytes, iter(faults)
+
+    def read(file):
+        fault = next(faults, None) if file.suffix == ".npz" else None
+        if isinstance(fault, int):
+            raise OSError(fault, os.strerror(fault))
+        return read_bytes(file)[fault or slice(None)]
+
+    monkeypatch.setattr(pathlib.Path, "read_bytes", read)
+    monkeypatch.setattr(archive, "_SECONDS_BEFORE_RETRIES", (0, 0))
+
+
+@pytest.mark.parametrize("faults", [[errno.EIO, errno.ESTALE], [slice(100)]], ids=str)
+def test_a_read_error_that_passes_is_waited_out(path, monkeypatch, faults):
+    finished = run(num_steps=10, checkpoint=path)
+    spoil_reads(monkeypatch, faults)
+    assert_same(ab.Runs.load(path), finished)
+
+
+@pytest.mark.parametrize(
+    "faults",
+    [[errno.EIO] * 3, [errno.EACCES] * 3, [None, *[errno.ESTALE] * 3], [None, errno.ENOENT]],
+    ids=str,
+)
+def test_a_read_error_that_lasts_is_no_damage_and_loses_no_file(path, monkeypatch, faults):
+    run(num_steps=10, checkpoint=path)
+    before = path.read_bytes()
+    spoil_reads(monkeypatch, faults)
+    with pytest.raises(OSError, match=r"cannot be read just now.*Keep it") as caught:
+        run(checkpoint=path)
+    assert caught.value.errno == faults[-1]
+    assert path.read_bytes() == before
+    assert list(path.parent.iterdir()) == [path]
+
+
 def test_a_newer_format_asks_for_an_upgrade(path):
     np.savez(path, header=json.dumps({"format_version": 99}))
     with pytest.raises(ValueError, match="Upgrade"):

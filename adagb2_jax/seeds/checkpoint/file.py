@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import errno
 import functools
 import hashlib
 import os
@@ -49,7 +50,10 @@ class Checkpoint:
                 self._claim()
         with self._failing_together():
             # Another run may have saved before we had the lock.
-            saved = archive.read(path) if is_unfinished else saved
+            latest = archive.read(path) if is_unfinished else saved
+            if latest is None and saved is not None:  # Starting anew would overwrite the file.
+                raise archive.unreadable(path, OSError(errno.ENOENT, "it was there a moment ago"))
+            saved = latest
         step = self._saved_step = -1 if saved is None else saved.step
         if sum(ensemble.placement.greatest(step, -step)) != 0:
             raise RuntimeError(
