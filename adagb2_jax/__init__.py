@@ -7,7 +7,10 @@ from adagb2_jax.fitting.least_squares import Fit, least_squares
 from adagb2_jax.optimizer import Adagb2State, adagb2
 from adagb2_jax.problem import Status
 from adagb2_jax.scipy_bridge.method import scipy_method
-from adagb2_jax.seeds.monte_carlo import Runs, monte_carlo
+from adagb2_jax.seeds.analysis.runs import Runs
+from adagb2_jax.seeds.analysis.study import Sweep
+from adagb2_jax.seeds.monte_carlo import monte_carlo
+from adagb2_jax.seeds.sweep import sweep
 from adagb2_jax.solving.minimize import minimize
 from adagb2_jax.solving.result import Result
 from adagb2_jax.steer import averaged, steer
@@ -22,6 +25,7 @@ __all__ = [
     "Result",
     "Runs",
     "Status",
+    "Sweep",
     "adagb2",
     "autotune",
     "averaged",
@@ -36,5 +40,6 @@ __all__ = [
     "scipy_method",
     "steer",
     "steps",
+    "sweep",
     "theory",
 ]

@@ -1,4 +1,4 @@
-"""The same oracle around another form of the user's loss."""
+"""What the drivers do with our oracles and with what those wrap."""
 
 import dataclasses
 from collections.abc import Callable
@@ -12,7 +12,16 @@ from adagb2_jax.oracles.protocol import Function, Oracle
 Loss = Callable[..., Any]
 
 
+def has_plain_draws(oracle: Oracle) -> bool:
+    """Whether a draw's count and key are known to follow from the keys that it was given alone."""
+    if isinstance(oracle, _Noisy):
+        return has_plain_draws(oracle.inner)
+    kind = type(oracle)
+    return kind is _Adaptive or (kind.init is Oracle.init and kind.sample is Oracle.sample)
+
+
 def with_loss(oracle: Oracle, change: Callable[[Loss], Loss]) -> Oracle:
+    """The same oracle around another form of the user's loss."""
     if isinstance(oracle, Function):
         return dataclasses.replace(oracle, fun=change(oracle.fun))
     if isinstance(oracle, _Minibatch | _Adaptive):

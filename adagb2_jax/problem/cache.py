@@ -48,6 +48,12 @@ class Static:
         entry = _entry_for(code, values)
         return _IN_USE.setdefault(entry.serial, cls(code, values, entry))
 
+    @classmethod
+    def recent(cls, code: Any, key: Hashable) -> "Static":
+        """For traced programs, which `key` tells apart. They hold no data, so the latest stay."""
+        entry = _recent_entry(key)
+        return _IN_USE.setdefault(entry.serial, cls(code, None, entry))
+
     def tree_flatten(self) -> tuple[tuple[()], int]:
         return (), self.entry.serial
 
@@ -66,10 +72,16 @@ def compiled(function: Callable[..., Any], **settings: Any) -> Callable[..., Any
             # JAX keeps a function's traces while that function lives, so each entry has a copy.
             own = memo.setdefault(function, functools.wraps(function)(lambda *a: function(*a)))
             memo[function, options] = jax.jit(own, compiler_options=dict(options), **settings)
-        with full_precision() if problem.code.is_solved else contextlib.nullcontext():
+        is_solved = getattr(problem.static.code, "is_solved", False)
+        with full_precision() if is_solved else contextlib.nullcontext():
             return memo[function, options](problem, *args)
 
     return call
+
+
+@functools.lru_cache(maxsize=32)
+def _recent_entry(_: Hashable) -> Entry:
+    return Entry()
 
 
 def _entry_for(code: Any, values: Any) -> Entry:

@@ -114,6 +114,16 @@ class Problem:
         static = Static.of(self.code, (rest, self.static.values[1]))
         return self.replace(_args=arrays, static=static)
 
+    def carrying(self, arrays: list[Any]) -> Self:
+        return self.replace(_carried=arrays)
+
+    def starting_at(self, x0: Any) -> Self:
+        """The same problem from another start with the same leaves."""
+        params, others = variables.partition(x0)
+        # A model may hold functions that are new objects each time, and so seem another structure.
+        params = jax.tree.unflatten(jax.tree.structure(self.x0), jax.tree.leaves(params))
+        return self.replace(x0=params, _carried=arguments.separate(others, arguments.is_array)[0])
+
     def with_traits(self, **changes: Any) -> Self:
         return self.replace(traits=dataclasses.replace(self.traits, **changes))
 
@@ -136,6 +146,11 @@ class Problem:
     @property
     def args(self) -> tuple[Any, ...]:
         return arguments.rejoin(self._args, self.static.values[0])
+
+    @property
+    def carried(self) -> list[Any]:
+        """The leaves of the start that are no variables, with None for those that are no arrays."""
+        return self._carried
 
     @property
     def optimizer(self) -> Any:

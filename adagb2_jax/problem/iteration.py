@@ -21,6 +21,7 @@ class Run(NamedTuple):
     Attributes:
         key_data: the run's own key. Sample k uses it folded with k, and nothing else.
         status: `MAX_STEPS` for as long as nothing else has stopped the run.
+        carried: among many seeds, the arrays of this one's start that are no variables.
     """
 
     x: Tree
@@ -33,6 +34,7 @@ class Run(NamedTuple):
     num_steps: jax.Array
     num_evaluations: jax.Array
     status: jax.Array
+    carried: Any = None
 
     @property
     def is_running(self) -> jax.Array:

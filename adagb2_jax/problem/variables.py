@@ -76,8 +76,9 @@ def _is_float_array(leaf: Any) -> bool:
 
 
 def _is_model(node: Any) -> bool:
-    """An equinox module with float arrays, and leaves that are no floats at all."""
-    if not isinstance(node, getattr(sys.modules.get("equinox"), "Module", ())):
+    """An equinox or flax module with float arrays, and leaves that are no floats at all."""
+    kinds = tuple(getattr(sys.modules.get(name), "Module", ()) for name in ("equinox", "flax.nnx"))
+    if not isinstance(node, kinds):
         return False
     leaves = jax.tree.leaves(node)
     is_all_floats = all(_is_float_array(leaf) or isinstance(leaf, float) for leaf in leaves)

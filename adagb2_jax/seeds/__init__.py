@@ -1,1 +1,1 @@
-"""`monte_carlo`: many seeds, the devices that they run on, and their checkpoint."""
+"""`monte_carlo` and `sweep`: many runs, their devices, their checkpoint and their statistics."""

@@ -1,117 +1,188 @@
-"""The compiled side of a Monte Carlo run: many seeds, advanced a stretch of steps at a time."""
+"""The engine of `monte_carlo` and `sweep`: runs that share one compiled loop, cut into chunks."""
 
 import dataclasses
 import functools
+import itertools
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from adagb2_jax.oracles.protocol import Function, wrap_key
-from adagb2_jax.problem import Problem, Run, compiled, iteration
-from adagb2_jax.problem.variables import as_start
+from adagb2_jax.oracles.protocol import wrap_key
+from adagb2_jax.problem import Problem, Run, compiled
+from adagb2_jax.seeds import single
 from adagb2_jax.seeds.placement import Placement, to_host, uploader
+from adagb2_jax.seeds.plan import Plan
+from adagb2_jax.seeds.single import Records
+from adagb2_jax.seeds.staging import Staged
 from adagb2_jax.vectors import Tree
 
-Records = dict[str, Any]
-BUILT_IN_CURVES = ("loss", "criticality", "evaluations", "samples")
+# The seeds of a chunk and, in a sweep, its cells.
+Place = tuple[slice, ...]
 
 
-class Progress(NamedTuple):
-    """All seeds after `step` steps: chunks of runs, and blocks of (seeds, time) records."""
+class Outcome(NamedTuple):
+    """What is kept of runs that have taken all their steps."""
 
-    step: int
-    chunks: list[Run]
-    blocks: list[Records]
+    x: Tree
+    carried: Any
+    status: Any
+    num_steps: Any
 
-    def history(self) -> Records:
-        return jax.tree.map(lambda *blocks: np.concatenate(blocks, axis=1), *self.blocks)
+    @classmethod
+    def of(cls, runs: Run) -> "Outcome":
+        return cls(runs.x, runs.carried, runs.status, runs.num_steps)
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(eq=False)
 class Ensemble:
-    """`num_seeds` runs in chunks of equal size. With several chunks, those at rest are on the host.
+    """Every array of its runs has a leading axis of seeds and, in a sweep, a second one of cells.
 
     Attributes:
-        problem: its `x0` is None if each seed draws its own start.
-        capacity: the most records that one stretch may take.
+        kernel: what one run does.
+        chunk_shape: the lengths of those axes in a chunk. The last chunks have spare runs.
+        values: in a sweep, the traced settings, with a row for each cell.
     """
 
-    problem: Problem
-    key_data: np.ndarray
-    placement: Placement
-    num_seeds: int
-    chunk_size: int
-    stride: int
-    capacity: int
+    kernel: Problem | Staged
+    plan: Plan
+    chunk_shape: tuple[int, ...]
+    values: np.ndarray | None = None
     _uploaders: Tree = None
 
     @property
-    def firsts(self) -> range:
-        return range(0, self.num_seeds, self.chunk_size)
+    def shape(self) -> tuple[int, ...]:
+        return (self.plan.num_seeds, *([] if self.values is None else [len(self.values)]))
 
-    def start(self) -> Progress:
-        chunks, records = [], []
-        for first in self.firsts:
-            chunk, row = _start(self.problem, self.key_data, first, self.chunk_size, self.placement)
-            self._uploaders = jax.tree.map(uploader, chunk)
-            chunks.append(self._at_rest(chunk))
-            records.append({name: values[:, None] for name, values in to_host(row).items()})
-        return Progress(0, chunks, [self._join(records)])
+    def places(self) -> Iterator[Place]:
+        return itertools.product(
+            *(
+                [slice(first, min(first + step, length)) for first in range(0, length, step)]
+                for length, step in zip(self.shape, self.chunk_shape, strict=True)
+            )
+        )
 
-    def advance(self, progress: Progress, num_steps: int) -> Progress:
-        """Takes at most `num_steps` more steps: fewer if their records would not fit."""
-        begin = progress.step
-        end = min(begin + num_steps, (begin // self.stride + self.capacity) * self.stride)
-        chunks, records, taken = [], [], end // self.stride - begin // self.stride
-        for chunk in progress.chunks:
-            if isinstance(chunk.status, np.ndarray):
-                chunk = jax.tree.map(lambda upload, host: upload(host), self._uploaders, chunk)
-            span = begin, end, self.stride
-            chunk, rows = _advance(self.problem, chunk, span, self.capacity, self.placement)
-            chunks.append(self._at_rest(chunk))
-            records.append({name: v[:taken].swapaxes(0, 1) for name, v in to_host(rows).items()})
-        return Progress(end, chunks, [*progress.blocks, self._join(records)])
+    @functools.cached_property
+    def forms(self) -> tuple[Run, Records]:
+        """The shapes and dtypes of one run and of one record. The start reuses this trace."""
+        first = tuple(slice(0, 1) for _ in self.shape)
+        rank = len(self.shape)
+        found = jax.eval_shape(lambda: self._start(first))
+        return jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape[rank:], v.dtype), found)
 
-    def gather(self, chunks: list[Tree]) -> Tree:
-        """One tree on the host, with a row for each seed."""
-        return self._join([to_host(chunk) for chunk in chunks])
+    @functools.cached_property
+    def history(self) -> Records:
+        """The curves of all runs, which the chunks fill in as they go."""
+        shape = *self.shape, self.plan.num_records
+        return {k: np.empty((*shape, *v.shape), v.dtype) for k, v in self.forms[1].items()}
 
-    def scatter(self, runs: Run) -> list[Run]:
-        """The inverse of `gather`. Spare rows of the last chunk repeat the last seed."""
-        rows = (np.arange(first, first + self.chunk_size) for first in self.firsts)
-        return [jax.tree.map(lambda v, at=at: v.take(at, 0, mode="clip"), runs) for at in rows]
+    def records(self, step: int) -> tuple[slice, ...]:
+        """The index of the records up to `step` in a curve of `history`."""
+        return (*(slice(None) for _ in self.shape), slice(step // self.plan.record_every + 1))
 
-    def _at_rest(self, chunk: Run) -> Run:
-        return chunk if len(self.firsts) == 1 else to_host(chunk)
+    def start(self, place: Place) -> "Chunk":
+        runs, row = self._start(place)
+        self._uploaders = jax.tree.map(uploader, runs)
+        for name, values in to_host(row).items():
+            self.history[name][*place, 0] = values[_used(place)]
+        return Chunk(self, place, 0, runs)
 
-    def _join(self, parts: Any) -> Tree:
-        return jax.tree.map(lambda *rows: np.concatenate(rows)[: self.num_seeds], *parts)
+    def advance(self, chunk: "Chunk", end: int) -> "Chunk":
+        """Takes the steps up to `end`, which `plan.farthest` must allow."""
+        plan, place, runs = self.plan, chunk.place, chunk.runs
+        if isinstance(runs.status, np.ndarray):
+            runs = jax.tree.map(lambda upload, host: upload(host), self._uploaders, runs)
+        span, values = (chunk.step, end, plan.record_every), self._values_at(place)
+        runs, rows = _advance(self.kernel, values, runs, span, plan.capacity, plan.placement)
+        first, last = chunk.step // plan.record_every, end // plan.record_every
+        for name, block in to_host(rows).items():
+            taken = np.moveaxis(block[: last - first, *_used(place)], 0, len(place))
+            self.history[name][*place, first + 1 : last + 1] = taken
+        return Chunk(self, place, end, runs)
+
+    def gather(self, parts: Iterable[tuple[Place, Tree]], into: Tree = None) -> Tree:
+        """One tree on the host with the runs of all chunks, or `into` with these filled in."""
+        for place, part in parts:
+            part, rank = to_host(part), len(place)
+            if into is None:
+                into = jax.tree.map(
+                    lambda v, rank=rank: np.empty(self.shape + v.shape[rank:], v.dtype), part
+                )
+            for whole, piece in zip(jax.tree.leaves(into), jax.tree.leaves(part), strict=True):
+                whole[place] = piece[_used(place)]
+        return into
+
+    def scatter(self, runs: Run, step: int) -> list["Chunk"]:
+        """The inverse of `gather`. Spare runs repeat the last one."""
+
+        def cut(place: Place) -> Run:
+            rows = np.ix_(*map(_padded, place, self.chunk_shape))
+            return jax.tree.map(lambda leaf: leaf[rows], runs)
+
+        return [Chunk(self, place, step, cut(place)) for place in self.places()]
+
+    def _start(self, place: Place) -> tuple[Run, Records]:
+        plan, seeds = self.plan, (place[0].start, self.chunk_shape[0])
+        return _start(self.kernel, self._values_at(place), plan.key_data, *seeds, plan.placement)
+
+    def _values_at(self, place: Place) -> np.ndarray | None:
+        return None if self.values is None else self.values[_padded(place[1], self.chunk_shape[1])]
 
 
-@functools.partial(compiled, static_argnums=(3, 4))
+class Chunk(NamedTuple):
+    """Runs that are on the devices together, after `step` steps."""
+
+    ensemble: Ensemble
+    place: Place
+    step: int
+    runs: Run
+
+    def on_host(self) -> "Chunk":
+        return self._replace(runs=to_host(self.runs))
+
+
+def _used(place: Place) -> Place:
+    """The part of a chunk that is not spare."""
+    return tuple(slice(axis.stop - axis.start) for axis in place)
+
+
+def _padded(axis: slice, length: int) -> np.ndarray:
+    return np.minimum(np.arange(axis.start, axis.start + length), axis.stop - 1)
+
+
+def _batched(kernel: Problem | Staged, values: Any) -> Iterable[Callable[[Any], Any]]:
+    """The start, the step and the record of a whole chunk."""
+    if isinstance(kernel, Staged):
+        return map(jax.vmap, kernel.over_cells(values))
+    parts: Any = single.start, single.advance, single.record
+    return [jax.vmap(functools.partial(part, kernel)) for part in parts]
+
+
+@functools.partial(compiled, static_argnums=(4, 5))
 def _start(
-    problem: Problem, key_data: jax.Array, first: jax.Array, size: int, placement: Placement
+    kernel: Problem | Staged,
+    values: Any,
+    key_data: jax.Array,
+    first: jax.Array,
+    size: int,
+    placement: Placement,
 ) -> tuple[Run, Records]:
-    def start_seed(seed: jax.Array) -> Run:
-        # The seed's number alone picks its stream, whatever the chunks and devices.
-        start_key, run_key = jax.random.split(jax.random.fold_in(wrap_key(key_data), seed))
-        draw_start = problem.code.draw_start
-        own = problem if draw_start is None else problem.replace(x0=as_start(draw_start(start_key)))
-        return iteration.start(own, problem.optimizer, run_key)
-
+    start, _, record = _batched(kernel, values)
     seeds = placement.split_seeds(jnp.asarray(first, jnp.int32) + jnp.arange(size, dtype=jnp.int32))
-    runs = placement.split_seeds(jax.vmap(start_seed)(seeds))
-    return runs, _record(problem, runs)
+    # The seed's number alone picks its stream, whatever the cell, the chunks and the devices.
+    keys = jax.vmap(functools.partial(jax.random.fold_in, wrap_key(key_data)))(seeds)
+    runs = placement.split_seeds(start(keys))
+    return runs, record(runs)
 
 
-@functools.partial(compiled, static_argnums=(3, 4))
+@functools.partial(compiled, static_argnums=(4, 5))
 def _advance(
-    problem: Problem, runs: Run, span: Any, capacity: int, placement: Placement
+    kernel: Problem | Staged, values: Any, runs: Run, span: Any, capacity: int, placement: Placement
 ) -> tuple[Run, Records]:
     begin, end, stride = span  # These are traced, so every stretch runs the same compiled code.
-    step_all = jax.vmap(functools.partial(iteration.advance, problem, problem.optimizer))
+    _, advance, record = _batched(kernel, values)
 
     def block(index: jax.Array, carry: tuple[Run, Records]) -> tuple[Run, Records]:
         runs, records = carry
@@ -119,31 +190,13 @@ def _advance(
         runs = jax.lax.fori_loop(
             jnp.maximum(mark, begin),
             mark + jnp.minimum(stride, end - mark),
-            lambda _, runs: placement.split_seeds(step_all(runs)),
+            lambda _, runs: placement.split_seeds(advance(runs)),
             runs,
         )
-        row = _record(problem, runs)
+        row = record(runs)
         return runs, {name: put(records[name], row[name], index, 0) for name in row}
 
     put = jax.lax.dynamic_update_index_in_dim
-    shapes = jax.eval_shape(lambda: _record(problem, runs))
+    shapes = jax.eval_shape(record, runs)
     empty = {name: jnp.zeros((capacity, *row.shape), row.dtype) for name, row in shapes.items()}
     return jax.lax.fori_loop(0, (end - 1) // stride - begin // stride + 1, block, (runs, empty))
-
-
-def _record(problem: Problem, runs: Run) -> Records:
-    def record(run: Run) -> Records:
-        curves = (run.value, run.criticality, run.num_evaluations, run.draw.num_samples)
-        values = dict(zip(BUILT_IN_CURVES, curves, strict=True))
-        if isinstance(problem.oracle, Function):
-            del values["samples"]
-        for name, metric in problem.code.metrics:
-            values[name] = jnp.asarray(metric(run.x, *problem.args))
-        return {k: jnp.where(run.is_running, _as_float(v), jnp.nan) for k, v in values.items()}
-
-    return jax.vmap(record)(runs)
-
-
-def _as_float(value: jax.Array) -> jax.Array:
-    is_wide = jnp.issubdtype(value.dtype, jnp.inexact) and value.dtype.itemsize >= 4
-    return value.astype(value.dtype if is_wide else float)

@@ -45,6 +45,11 @@ class Placement:
         return 1 if self.mesh is None else self.mesh.shape[self.axis]
 
     @property
+    def device(self) -> Any:
+        """One of this process's devices, which stands for all of them."""
+        return (jax.local_devices() if self.mesh is None else self.mesh.local_devices)[0]
+
+    @property
     def processes(self) -> list[int]:
         """Those that share the run. Without a mesh, each process runs on its own."""
         devices = jax.local_devices() if self.mesh is None else self.mesh.devices.flat
@@ -66,7 +71,8 @@ class Placement:
         """Puts the arrays of `tree` on this mesh once, each split as it was before."""
 
         def on_leaf(leaf: Any) -> Any:
-            if self.mesh is None or not isinstance(leaf, jax.Array | np.ndarray):
+            is_array = isinstance(leaf, jax.Array | np.ndarray)
+            if self.mesh is None or not is_array or isinstance(leaf, jax.core.Tracer):
                 return leaf
             sharding = getattr(leaf, "sharding", None)
             spec = sharding.spec if isinstance(sharding, jax.NamedSharding) else jax.P()

@@ -1,1 +1,1 @@
-"""A Monte Carlo run on disk: one NumPy archive, which one run at a time replaces whole."""
+"""Many runs on disk: one NumPy archive, which one run at a time replaces whole."""

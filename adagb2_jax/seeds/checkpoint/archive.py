@@ -14,7 +14,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-FORMAT_VERSION = 3
+# A file of `monte_carlo` has format 3. One of `sweep` has format 4, and holds several of those.
+MONTE_CARLO_VERSION, FORMAT_VERSION = 3, 4
 # A scheme of one letter is a drive. pathlib leaves one slash of the two, and may turn it round.
 _URL = re.compile(r"[A-Za-z][\w+.-]+://|^\s*[A-Za-z][\w+.:-]+:[/\\]")
 _SECONDS_BEFORE_RETRIES = 0.1, 0.5, 2.0
@@ -25,6 +26,19 @@ class Contents(NamedTuple):
     version: int
     header: dict[str, Any]
     arrays: dict[str, np.ndarray]
+
+    def groups(self) -> list["Contents"]:
+        """Each ensemble's part of the file, as if it were a file of `monte_carlo`."""
+        if "groups" not in self.header:
+            return [self]
+        return [
+            Contents(self.step, MONTE_CARLO_VERSION, header, below(f"{index}/", self.arrays))
+            for index, header in enumerate(self.header["groups"])
+        ]
+
+
+def below(prefix: str, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {name[len(prefix) :]: array for name, array in arrays.items() if name.startswith(prefix)}
 
 
 def local_path(path: Any) -> pathlib.Path:
@@ -54,7 +68,8 @@ def read(path: pathlib.Path) -> Contents | None:
 
 def write(path: pathlib.Path, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
     """However this ends, `path` holds either what it held before, or all of the new contents."""
-    header = {"format_version": FORMAT_VERSION, **header, "arrays": list(arrays)}
+    version = FORMAT_VERSION if "groups" in header else MONTE_CARLO_VERSION
+    header = {"format_version": version, **header, "arrays": list(arrays)}
     members: dict[str, Any] = {"header": json.dumps(header), **arrays}
     # A name of its own keeps the file whole even where no lock keeps a second run away.
     partial = path.with_name(f"{path.name}.{secrets.token_hex(4)}.partial")
@@ -83,8 +98,9 @@ def remove_leftovers(path: pathlib.Path) -> None:
 
 def damaged(path: pathlib.Path) -> ValueError:
     return ValueError(
-        f"{path} exists, but is not a readable monte_carlo checkpoint: it is damaged, or another "
-        "kind of file. It is unchanged. Restore it from a copy, or give the path of a new file."
+        f"{path} exists, but is not a readable monte_carlo checkpoint, nor one of a sweep: it is "
+        "damaged, or another kind of file. It is unchanged. Restore it from a copy, or give the "
+        "path of a new file."
     )
 
 

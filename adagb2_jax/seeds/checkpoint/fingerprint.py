@@ -13,34 +13,36 @@ import numpy as np
 
 from adagb2_jax.optimizer import Adagb2State
 from adagb2_jax.oracles.protocol import wrap_key
-from adagb2_jax.problem import Run
+from adagb2_jax.problem import Problem, Run
 from adagb2_jax.problem.optimizers import find_states
-from adagb2_jax.problem.variables import as_start
+from adagb2_jax.seeds import single
 from adagb2_jax.seeds.checkpoint import probes
 from adagb2_jax.seeds.checkpoint.own_optimizers import PROBED
 from adagb2_jax.seeds.checkpoint.parts import Part, Program, as_compiled, sketch
-from adagb2_jax.seeds.ensemble import Ensemble
+from adagb2_jax.seeds.placement import Placement
 from adagb2_jax.vectors import Tree
 
 # It has an "environment", "inputs" and "probes", as the header of a checkpoint holds them.
 Fingerprint = dict[str, dict[str, Any]]
 
 
-def take(ensemble: Ensemble, starts: Run, version: int) -> Fingerprint:
+def take(problem: Problem, starts: Run, placement: Placement, version: int) -> Fingerprint:
     """`starts` are all seeds at step 0, on the host. Every process must call this.
 
     Format 2 has no settings of an `adagb2`, and probes the whole optimizer as it is.
     """
-    problem, found = ensemble.problem, {}
-    inputs = {"x0": Part("function")} if problem.x0 is None else _leaves("x0", problem.x0)
+    found, draw_start = {}, problem.code.draw_start
+    is_drawn = draw_start is not None
+    inputs = {"x0": Part("function")} if is_drawn else _leaves("x0", problem.whole(problem.x0))
     inputs |= _leaves("lower", _simplest(problem.box.lower, -np.inf))
     inputs |= _leaves("upper", _simplest(problem.box.upper, np.inf))
     inputs |= _leaves("args", problem.args)
-    x, draw = jax.tree.map(lambda rows: rows[0], (starts.x, starts.draw))
-    if problem.x0 is None:
-        trace = jax.make_jaxpr(lambda key: as_start(problem.code.draw_start(key)))
+    first = jax.tree.map(lambda rows: rows[0], starts)
+    problem, x, draw = single.own_problem(problem, first), first.x, first.draw
+    if is_drawn:
+        trace = jax.make_jaxpr(lambda key: problem.starting_at(draw_start(key)).x0)
         program = Program.of(trace(wrap_key(starts.key_data[0])))
-        values, norms = sketch(jax.tree.leaves(starts.x))
+        values, norms = sketch(jax.tree.leaves((starts.x, starts.carried)))
         found["x0"] = Part.measured(program.constants, values, program.tolerance * norms)
     else:
         x = problem.x0  # This one is split over the mesh as it is in the run.
@@ -57,7 +59,7 @@ def take(ensemble: Ensemble, starts: Run, version: int) -> Fingerprint:
     for name, _ in problem.code.metrics:
         found[f"metrics[{name!r}]"] = probes.of_function(problem, x, name)
     pairs = {name: (part.reading, part.digest) for name, part in found.items()}
-    return {"environment": _environment(ensemble.placement.mesh), "inputs": inputs, "probes": pairs}
+    return {"environment": _environment(placement), "inputs": inputs, "probes": pairs}
 
 
 def changes(saved: Fingerprint, ours: Fingerprint) -> list[str]:
@@ -101,9 +103,9 @@ def _simplest(side: Tree, missing: float) -> Tree:
     return jax.tree.map(on_leaf, jax.tree.map(as_compiled, side))
 
 
-def _environment(mesh: jax.sharding.Mesh | None) -> dict[str, str]:
+def _environment(placement: Placement) -> dict[str, str]:
     """What decides the last bit of a result, apart from the call: code, libraries and hardware."""
-    device = jax.local_devices()[0] if mesh is None else mesh.devices.flat[0]
+    mesh, device = placement.mesh, placement.device
     imported = {name.partition(".")[0] for name in list(sys.modules)} - sys.stdlib_module_names
     versions = {name: _version(name) for name in sorted(imported) if name.isidentifier()}
     return {

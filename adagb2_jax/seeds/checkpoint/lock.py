@@ -30,8 +30,8 @@ def locked(path: pathlib.Path) -> Iterator[bool]:
             if error.errno in (errno.EAGAIN, errno.EACCES, errno.EDEADLK):
                 os.close(descriptor)
                 raise InUse(
-                    f"{path} is in use by another monte_carlo run, which is still going. Wait for "
-                    "it, stop it, or give another checkpoint path."
+                    f"{path} is in use by another monte_carlo run or sweep, which is still going. "
+                    "Wait for it, stop it, or give another checkpoint path."
                 ) from None
             warnings.warn(
                 f"{path} cannot be locked on this file system ({error.strerror}). The run goes on; "

@@ -80,8 +80,8 @@ class Program:
     tolerance: float
 
     @classmethod
-    def of(cls, jaxpr: ClosedJaxpr) -> "Program":
-        found = list(_contents(jaxpr))
+    def of(cls, *jaxprs: Any) -> "Program":
+        found = [each for jaxpr in jaxprs for each in _contents(jaxpr)]
         dtypes = {getattr(getattr(each, "aval", None), "dtype", bool) for each in found}
         coarsest = max(jnp.finfo(d).eps for d in dtypes if jnp.issubdtype(d, jnp.inexact))
         values = [each.val if isinstance(each, Literal) else each for each in found]

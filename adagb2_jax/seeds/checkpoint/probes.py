@@ -107,10 +107,10 @@ def _measure(
 
 @functools.partial(compiled, static_argnums=(1, 2))
 def _at_each(problem: Problem, probe: Any, subject: Any, *inputs: Any) -> Any:
-    def sweep(problem: Problem, columns: Any, operand: Tree) -> jax.Array:
+    def at_all(problem: Problem, columns: Any, operand: Tree) -> jax.Array:
         return jax.lax.map(lambda row: probe(problem, subject, operand, *row), columns)
 
-    jaxpr = jax.make_jaxpr(sweep)(problem, *inputs)
+    jaxpr = jax.make_jaxpr(at_all)(problem, *inputs)
     (found,) = jax.extend.core.jaxpr_as_fun(jaxpr)(*jax.tree.leaves((problem, inputs)))
     return found, Program.of(jaxpr)
 
@@ -120,7 +120,7 @@ def _function_at(
 ) -> jax.Array:
     x = _near(problem, x, shift, jiggle)
     if metric is not None:
-        value = jnp.asarray(dict(problem.code.metrics)[metric](x, *problem.args))
+        value = jnp.asarray(dict(problem.code.metrics)[metric](problem.whole(x), *problem.args))
         return _summary([value.real, value.imag] if jnp.iscomplexobj(value) else value)
     key = wrap_key(jnp.full(2, count.astype(jnp.uint32)))
     value, grads, _ = problem.sample(_with_count(problem.oracle.init(x), count), x, key)

@@ -1,0 +1,1 @@
+"""The results of many seeds: `Runs` and `Sweep`, their statistics, tables, plots and datasets."""

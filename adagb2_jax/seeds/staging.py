@@ -1,0 +1,175 @@
+"""One run of a sweep as traced programs, in which the floating-point settings are inputs.
+
+`setup` builds losses and optimizers that close over its traced floats, so they can only be used
+within that one trace. The start, the step and the record are therefore all traced there. `setup` is
+traced anew in each sweep, and compiled code is reused only for the very same programs. So nothing
+goes stale when a notebook redefines a function or an array that `setup` reads.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
+
+from adagb2_jax.oracles.protocol import wrap_key
+from adagb2_jax.oracles.wrapping import has_plain_draws
+from adagb2_jax.problem import Problem, Run
+from adagb2_jax.problem.cache import Static
+from adagb2_jax.seeds import jaxprs, single
+from adagb2_jax.vectors import Tree
+
+
+class _Program(NamedTuple):
+    """A function of a key or a run, whose first inputs are the operands at `places`."""
+
+    jaxpr: Jaxpr
+    places: tuple[int, ...]
+    results: Any
+
+    def __call__(self, operands: list[Any], argument: Tree) -> Tree:
+        inputs = [operands[place] for place in self.places] + jax.tree.leaves(argument)
+        return self.results.unflatten(_evaluate(self.jaxpr, inputs))
+
+
+class _Programs(NamedTuple):
+    """All that is compiled for a group of cells.
+
+    Attributes:
+        prepare: from its constants and the floats of a cell to the operands that depend on them.
+        shares_draws: whether all cells of a seed are known to sample with the same keys.
+    """
+
+    prepare: Jaxpr
+    start: _Program
+    advance: _Program
+    record: _Program
+    shares_draws: bool
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Staged:
+    """The programs and their arrays. Data are leaves, so they are never compiled in.
+
+    Attributes:
+        constants: those of the program that prepares a cell's own operands.
+        common: the operands that all cells share, with None in the places of a cell's own.
+    """
+
+    static: Static
+    constants: list[Any]
+    common: list[Any]
+
+    @property
+    def programs(self) -> list[Any]:
+        found: _Programs = self.static.code
+        own = ClosedJaxpr(found.prepare, self.constants)
+        return [own, found.start.jaxpr, found.advance.jaxpr, found.record.jaxpr]
+
+    def over_cells(self, values: jax.Array) -> list[Callable[[Any], Any]]:
+        """The start, the step and the record of one seed, in each cell that `values` has."""
+        programs: _Programs = self.static.code
+        own = jax.vmap(lambda row: _evaluate(programs.prepare, [*self.constants, *row]))(values)
+
+        def in_each(function: Callable[..., Tree], axis: int | None, argument: Tree) -> Tree:
+            def in_cell(own: list[Any], argument: Tree) -> Tree:
+                rest = iter(own)
+                return function([next(rest) if v is None else v for v in self.common], argument)
+
+            return jax.vmap(in_cell, (0, axis), axis_size=len(values))(own, argument)
+
+        def advance(runs: Run) -> Run:
+            if not programs.shares_draws:
+                return in_each(programs.advance, 0, runs)
+            # Random numbers are the greater part of a small step. With keys that vmap sees to be
+            # the same in all cells, they are drawn once for a seed.
+            first = jax.tree.map(
+                lambda v: v[0], (runs.key_data, runs.draw.count, runs.draw.key_data)
+            )
+
+            def step(operands: list[Any], run: Run) -> Run:
+                draw = run.draw._replace(count=first[1], key_data=first[2])
+                return programs.advance(operands, run._replace(key_data=first[0], draw=draw))
+
+            return in_each(step, 0, runs)
+
+        start = functools.partial(in_each, programs.start, None)
+        return [start, advance, functools.partial(in_each, programs.record, 0)]
+
+
+class Trace(NamedTuple):
+    """What `stage` finds.
+
+    Attributes:
+        problem: its traced leaves are dead, so only its structure and its other leaves are of use.
+        run: the shapes and dtypes of one run.
+        is_used: for each float, whether it can have any effect.
+    """
+
+    kernel: Staged
+    problem: Problem
+    run: Run
+    is_used: list[bool]
+
+
+def stage(define: Callable[..., Problem], num_floats: int) -> Trace:
+    """Traces `define(*floats)` and one run of its problem. The floats are weak, as Python's are."""
+    operands: list[Any] = []
+    places: dict[int, int] = {}
+    found: dict[str, Any] = {}
+
+    def place_of(operand: Any) -> int:
+        if id(operand) not in places:
+            places[id(operand)] = len(operands)
+            operands.append(operand)
+        return places[id(operand)]
+
+    def trace(part: Callable[..., Tree], problem: Problem, argument: Tree) -> tuple[_Program, Tree]:
+        # JAX would keep the trace of a module's function, and the user's data with it, forever.
+        traced = jax.make_jaxpr(lambda *inputs: part(*inputs), return_shape=True)
+        closed, shapes = traced(problem, argument)
+        inputs = tuple(map(place_of, (*closed.consts, *jax.tree.leaves(problem))))
+        return _Program(closed.jaxpr, inputs, jax.tree.structure(shapes)), shapes
+
+    def prepare(*floats: jax.Array) -> list[Any]:
+        # What does not depend on a float is computed now, as it is in a call of monte_carlo.
+        with jax.ensure_compile_time_eval():
+            problem = define(*floats)
+        key = jax.eval_shape(wrap_key, jax.ShapeDtypeStruct((2,), jnp.uint32))
+        start, run = trace(single.start, problem, key)
+        run = jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape, v.dtype), run)
+        rest = [trace(part, problem, run)[0] for part in (single.advance, single.record)]
+        found.update(problem=problem, run=run, parts=[start, *rest])
+        return list(filter(_is_traced, operands))
+
+    closed = jax.make_jaxpr(prepare)(*[0.0] * num_floats)
+    problem, parts = found["problem"], found["parts"]
+    programs = _Programs(closed.jaxpr, *parts, has_plain_draws(problem.code.oracle))  # type: ignore[call-arg]
+    common = [None if _is_traced(operand) else operand for operand in operands]
+    wiring = *(part[1:] for part in parts), programs.shares_draws
+    key = jaxprs.identity([closed.jaxpr, *(part.jaxpr for part in parts)]), wiring
+    kernel = Staged(Static.recent(programs, key), list(closed.consts), common)
+
+    needed = {
+        place
+        for part in parts
+        for place, is_needed in zip(part.places, jaxprs.needed_inputs(part.jaxpr), strict=False)
+        if is_needed
+    }
+    is_wanted = [place in needed for place, operand in enumerate(common) if operand is None]
+    is_used = jaxprs.needed_inputs(closed.jaxpr, is_wanted)[len(closed.consts) :]
+    return Trace(kernel, problem, found["run"], is_used)
+
+
+def _evaluate(jaxpr: Jaxpr, inputs: list[Any]) -> list[Any]:
+    """`inputs` are the constants and then the arguments."""
+    count = len(jaxpr.constvars)
+    return jaxpr_as_fun(ClosedJaxpr(jaxpr, inputs[:count]))(*inputs[count:])
+
+
+def _is_traced(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)
