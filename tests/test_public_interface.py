@@ -17,7 +17,8 @@ PINNED = pathlib.Path(__file__).parent / "fixtures" / "public_interface.txt"
 MEMBERS = {
     "Result": "message aux fallback",
     "Fit": "covariance standard_errors",
-    "Runs": "mean quantile load",
+    "Runs": "mean quantile load diverged settings interval compare plot to_xarray",
+    "Sweep": "grid sel best plot to_xarray load",
     "Status": "message",
     "Model": "init build",
     "Point": "params grads count value_fn keyword goal move",

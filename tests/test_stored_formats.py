@@ -23,6 +23,7 @@ import pytest
 import adagb2_jax as ab
 from adagb2_jax.seeds.checkpoint import archive
 from tests import support
+from tests.seeds import study
 
 FOLDER = pathlib.Path(__file__).parent / "fixtures"
 BOX = {"lower": support.LOWER, "upper": support.UPPER}
@@ -299,6 +300,8 @@ if __name__ == "__main__":
             np.savez(FOLDER / pair, **by_name({"params": params, "state": state, "next": after}))
     if not (FOLDER / "monte_carlo_v3.npz").exists():
         with_every_part(num_steps=5, checkpoint=FOLDER / "monte_carlo_v3.npz")
+    if not (FOLDER / "sweep_v4.npz").exists():  # tests/seeds/test_sweep.py continues it.
+        study.run(num_steps=5, checkpoint=FOLDER / "sweep_v4.npz")
     if not (file := FOLDER / "states_v1_release_0_3.pickle").exists():
         new = sorted(OPTIMIZERS.keys() - pickled_states().keys())
         states = {pair: support.train(OPTIMIZERS[pair], support.start(), 2)[1] for pair in new}

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from adagb2_jax.oracles.protocol import wrap_key
-from adagb2_jax.problem import Problem, Run, compiled
+from adagb2_jax.problem import Problem, Run, compilation, compiled
 from adagb2_jax.seeds import single
 from adagb2_jax.seeds.placement import Placement, to_host, uploader
 from adagb2_jax.seeds.plan import Plan
@@ -51,6 +51,9 @@ class Ensemble:
     chunk_shape: tuple[int, ...]
     values: np.ndarray | None = None
     _uploaders: Tree = None
+    _history: Records | None = None
+    # Blocks of records that are not yet in the history, each with its place and its first index.
+    _waiting: list[tuple[Place, int, Records]] = dataclasses.field(default_factory=list)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -72,11 +75,18 @@ class Ensemble:
         found = jax.eval_shape(lambda: self._start(first))
         return jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape[rank:], v.dtype), found)
 
-    @functools.cached_property
     def history(self) -> Records:
-        """The curves of all runs, which the chunks fill in as they go."""
-        shape = *self.shape, self.plan.num_records
-        return {k: np.empty((*shape, *v.shape), v.dtype) for k, v in self.forms[1].items()}
+        """The curves of all runs, with all that the chunks have recorded so far filled in."""
+        if self._history is None:
+            shape, forms = (*self.shape, self.plan.num_records), self.forms[1]
+            self._history = {k: np.empty((*shape, *v.shape), v.dtype) for k, v in forms.items()}
+        while self._waiting:
+            place, first, blocks = self._waiting[0]
+            for name, block in blocks.items():
+                taken = np.moveaxis(block[:, *_used(place)], 0, len(place))
+                self._history[name][*place, first : first + len(block)] = taken
+            del self._waiting[0]  # Not sooner, so that Ctrl-C loses no record.
+        return self._history
 
     def records(self, step: int) -> tuple[slice, ...]:
         """The index of the records up to `step` in a curve of `history`."""
@@ -85,8 +95,7 @@ class Ensemble:
     def start(self, place: Place) -> "Chunk":
         runs, row = self._start(place)
         self._uploaders = jax.tree.map(uploader, runs)
-        for name, values in to_host(row).items():
-            self.history[name][*place, 0] = values[_used(place)]
+        self._waiting.append((place, 0, {name: v[None] for name, v in to_host(row).items()}))
         return Chunk(self, place, 0, runs)
 
     def advance(self, chunk: "Chunk", end: int) -> "Chunk":
@@ -97,9 +106,9 @@ class Ensemble:
         span, values = (chunk.step, end, plan.record_every), self._values_at(place)
         runs, rows = _advance(self.kernel, values, runs, span, plan.capacity, plan.placement)
         first, last = chunk.step // plan.record_every, end // plan.record_every
-        for name, block in to_host(rows).items():
-            taken = np.moveaxis(block[: last - first, *_used(place)], 0, len(place))
-            self.history[name][*place, first + 1 : last + 1] = taken
+        self.history()  # The host files the earlier records while the devices take these steps.
+        blocks = {name: block[: last - first] for name, block in to_host(rows).items()}
+        self._waiting.append((place, first + 1, blocks))
         return Chunk(self, place, end, runs)
 
     def gather(self, parts: Iterable[tuple[Place, Tree]], into: Tree = None) -> Tree:
@@ -125,7 +134,11 @@ class Ensemble:
 
     def _start(self, place: Place) -> tuple[Run, Records]:
         plan, seeds = self.plan, (place[0].start, self.chunk_shape[0])
-        return _start(self.kernel, self._values_at(place), plan.key_data, *seeds, plan.placement)
+        inputs = self.kernel, self._values_at(place), plan.key_data, *seeds, plan.placement
+        # A start is one evaluation, but takes as long to optimize as the loop, and a sweep has one
+        # for each group.
+        is_quick = self.values is not None and plan.placement.device.platform == "cpu"
+        return _start(*inputs, options=compilation.options((), level=0) if is_quick else ())
 
     def _values_at(self, place: Place) -> np.ndarray | None:
         return None if self.values is None else self.values[_padded(place[1], self.chunk_shape[1])]

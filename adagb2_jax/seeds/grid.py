@@ -72,13 +72,15 @@ def position(grid: Grid, name: str, value: Any) -> int:
 
 
 def labels(values: Sequence[Any]) -> list[str]:
-    """A short text for each value. They all differ, and are the same in any process."""
-    texts = list(map(_text, values))
-    if len(set(texts)) < len(texts):
-        texts = [repr(v) if is_number(v) else text for v, text in zip(values, texts, strict=True)]
-    if len(set(texts)) < len(texts):
-        texts = [f"{text} #{index}" for index, text in enumerate(texts)]
-    return texts
+    """A short text for each value, which only equal values share. It is the same in any process."""
+    keys = {place: _key(value) for place, value in {id(v): v for v in values}.items()}
+    distinct = {keys[id(value)]: value for value in values}
+    texts = {key: _text(value) for key, value in distinct.items()}
+    if len(set(texts.values())) < len(texts):
+        texts |= {key: repr(value) for key, value in distinct.items() if is_number(value)}
+    if len(set(texts.values())) < len(texts):
+        texts = {key: f"{text} #{index}" for index, (key, text) in enumerate(texts.items())}
+    return [texts[keys[id(value)]] for value in values]
 
 
 def storable(values: Sequence[Any]) -> list[Any]:

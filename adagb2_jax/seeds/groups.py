@@ -99,7 +99,7 @@ class Group:
     def settings(self, column: int) -> dict[str, Any]:
         index = np.unravel_index(column, [len(at) for at in self.distinct.values()])
         pairs = zip(self.distinct.items(), index, strict=True)
-        return self.setup.settings({name: at[i] for (name, at), i in pairs})
+        return self.setup.settings({name: at[int(i)] for (name, at), i in pairs})
 
     def telling_column(self) -> int:
         """A cell whose floats are far from 0 and 1, where two formulas would most often agree."""
@@ -128,8 +128,8 @@ def divide(setup: Setup) -> tuple[list[Group], dict[str, Exception]]:
     groups: list[Group] = []
     for positions in itertools.product(*classes):
         block: Block = dict(zip(setup.grid, positions, strict=True))
-        floats = [name for name in block if isinstance(setup.grid[name][block[name][0]], float)]
-        groups += _divide(setup, block, floats, slow)
+        names = [name for name in block if isinstance(setup.grid[name][block[name][0]], float)]
+        groups += _divide(setup, block, names, slow)
     return groups, slow
 
 

@@ -42,9 +42,9 @@ def identity(jaxprs: Sequence[Jaxpr]) -> Hashable:
             hash(part)
         except TypeError:
             return object()
-        return type(part), repr(part) if isinstance(part, float) else part
+        return repr(part) if isinstance(part, float) else part  # 0.0 equals -0.0.
 
-    def of_body(jaxpr: Jaxpr) -> Hashable:
+    def of_body(jaxpr: Any) -> Hashable:
         numbers: dict[int, int] = {}
 
         def of_atoms(*atoms: Any) -> Hashable:

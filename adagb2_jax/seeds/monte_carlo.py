@@ -85,7 +85,7 @@ def monte_carlo(
         file = None if checkpoint is None else Checkpoint([Member(ensemble, problem)], stack)
         (outcome,) = stretches.run([ensemble], file, progress)
     x = problem.carrying(outcome.carried).whole(outcome.x)
-    runs = Runs(x, outcome.status, outcome.num_steps, plan.steps, ensemble.history)
+    runs = Runs(x, outcome.status, outcome.num_steps, plan.steps, ensemble.history())
     _warn_if_most_climbed(runs.history["loss"])
     return runs
 

@@ -30,7 +30,7 @@ class _Program(NamedTuple):
     places: tuple[int, ...]
     results: Any
 
-    def __call__(self, operands: list[Any], argument: Tree) -> Tree:
+    def run(self, operands: list[Any], argument: Tree) -> Tree:
         inputs = [operands[place] for place in self.places] + jax.tree.leaves(argument)
         return self.results.unflatten(_evaluate(self.jaxpr, inputs))
 
@@ -44,10 +44,10 @@ class _Programs(NamedTuple):
     """
 
     prepare: Jaxpr
+    shares_draws: bool
     start: _Program
     advance: _Program
     record: _Program
-    shares_draws: bool
 
 
 @jax.tree_util.register_dataclass
@@ -84,7 +84,7 @@ class Staged:
 
         def advance(runs: Run) -> Run:
             if not programs.shares_draws:
-                return in_each(programs.advance, 0, runs)
+                return in_each(programs.advance.run, 0, runs)
             # Random numbers are the greater part of a small step. With keys that vmap sees to be
             # the same in all cells, they are drawn once for a seed.
             first = jax.tree.map(
@@ -93,12 +93,12 @@ class Staged:
 
             def step(operands: list[Any], run: Run) -> Run:
                 draw = run.draw._replace(count=first[1], key_data=first[2])
-                return programs.advance(operands, run._replace(key_data=first[0], draw=draw))
+                return programs.advance.run(operands, run._replace(key_data=first[0], draw=draw))
 
             return in_each(step, 0, runs)
 
-        start = functools.partial(in_each, programs.start, None)
-        return [start, advance, functools.partial(in_each, programs.record, 0)]
+        start = functools.partial(in_each, programs.start.run, None)
+        return [start, advance, functools.partial(in_each, programs.record.run, 0)]
 
 
 class Trace(NamedTuple):
@@ -122,23 +122,25 @@ def stage(define: Callable[..., Problem], num_floats: int) -> Trace:
     places: dict[int, int] = {}
     found: dict[str, Any] = {}
 
-    def place_of(operand: Any) -> int:
-        if id(operand) not in places:
-            places[id(operand)] = len(operands)
-            operands.append(operand)
-        return places[id(operand)]
+    def place_of(constant: Any) -> int:
+        """The three programs mostly close over the same arrays, which are passed once."""
+        if id(constant) not in places:
+            places[id(constant)] = len(operands)
+            operands.append(constant)
+        return places[id(constant)]
 
     def trace(part: Callable[..., Tree], problem: Problem, argument: Tree) -> tuple[_Program, Tree]:
         # JAX would keep the trace of a module's function, and the user's data with it, forever.
         traced = jax.make_jaxpr(lambda *inputs: part(*inputs), return_shape=True)
         closed, shapes = traced(problem, argument)
-        inputs = tuple(map(place_of, (*closed.consts, *jax.tree.leaves(problem))))
+        inputs = *map(place_of, closed.consts), *range(len(jax.tree.leaves(problem)))
         return _Program(closed.jaxpr, inputs, jax.tree.structure(shapes)), shapes
 
     def prepare(*floats: jax.Array) -> list[Any]:
         # What does not depend on a float is computed now, as it is in a call of monte_carlo.
         with jax.ensure_compile_time_eval():
             problem = define(*floats)
+        operands.extend(jax.tree.leaves(problem))
         key = jax.eval_shape(wrap_key, jax.ShapeDtypeStruct((2,), jnp.uint32))
         start, run = trace(single.start, problem, key)
         run = jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape, v.dtype), run)
@@ -148,7 +150,7 @@ def stage(define: Callable[..., Problem], num_floats: int) -> Trace:
 
     closed = jax.make_jaxpr(prepare)(*[0.0] * num_floats)
     problem, parts = found["problem"], found["parts"]
-    programs = _Programs(closed.jaxpr, *parts, has_plain_draws(problem.code.oracle))  # type: ignore[call-arg]
+    programs = _Programs(closed.jaxpr, has_plain_draws(problem.code.oracle), *parts)
     common = [None if _is_traced(operand) else operand for operand in operands]
     wiring = *(part[1:] for part in parts), programs.shares_draws
     key = jaxprs.identity([closed.jaxpr, *(part.jaxpr for part in parts)]), wiring

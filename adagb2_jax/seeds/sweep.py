@@ -20,8 +20,8 @@ from adagb2_jax.seeds.ensemble import Ensemble, Outcome
 from adagb2_jax.seeds.groups import Group
 from adagb2_jax.seeds.plan import Plan
 
-# The default chunk's state on each CPU device. Its steps are fastest while they stay in the cache.
-_CPU_CHUNK_BYTES = 2**22
+# The default chunk's state on each CPU device. Steps are slower once it outgrows the cache.
+_CPU_CHUNK_BYTES = 2**23
 # On an accelerator, this share of the memory leaves room for what the loss needs.
 _SHARE_OF_AN_ACCELERATOR = 1 / 32
 
@@ -132,7 +132,7 @@ def _member(group: Group, ensemble: Ensemble) -> Member:
 def _runs(
     group: Group, ensemble: Ensemble, outcome: Outcome, steps: np.ndarray, column: int
 ) -> Runs:
-    own, history = jax.tree.map(lambda leaf: leaf[:, column], (outcome, ensemble.history))
+    own, history = jax.tree.map(lambda leaf: leaf[:, column], (outcome, ensemble.history()))
     x = group.problem_for_results(column).carrying(own.carried).whole(own.x)
     return Runs(x, own.status, own.num_steps, steps, history)
 

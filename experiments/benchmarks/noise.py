@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-import tqdm
 from sklearn.datasets import load_digits
 
 import adagb2_jax as ab
@@ -26,6 +25,9 @@ class Task(NamedTuple):
     data: Any
     lower: float
     upper: float | None
+
+    def keywords(self) -> dict[str, Any]:
+        return {"x0": self.x0, "lower": self.lower, "upper": self.upper, "args": (self.data,)}
 
 
 def squares(x: jax.Array, batch: Any) -> jax.Array:
@@ -82,30 +84,31 @@ def main() -> None:
     parser = reporting.parser(__doc__, "benchmarks")
     parser.add_argument("--only", nargs="+", choices=OPTIMIZERS, default=list(OPTIMIZERS))
     options = parser.parse_args()
-    rows: dict[str, dict[str, Any]] = {name: {"optimizer": name} for name in options.only}
-    costs: dict[str, list[float]] = {name: [] for name in rows}
-    for task in tqdm.tqdm(list(tasks()), unit="problem"):
-        common: dict[str, Any] = {"lower": task.lower, "upper": task.upper, "args": (task.data,)}
-        best = float(ab.minimize(task.loss, task.x0, max_evaluations=3000, **common).value)
-        for name, row in rows.items():
-            runs = ab.monte_carlo(
-                ab.oracles.minibatch(task.loss, BATCH),
-                task.x0,
-                key=jax.random.key(0),
-                num_seeds=SEEDS,
-                num_steps=STEPS,
-                optimizer=OPTIMIZERS[name],
-                metrics={"full": task.loss},
-                record_every=STEPS,
-                progress=False,
-                **common,
-            )
-            gaps = np.median(runs.history["full"], axis=0) - best
-            row[task.name] = float(gaps[-1] / gaps[0])
-            costs[name].append(runs.mean("evaluations")[-1] / STEPS)
-    for name, row in rows.items():
-        row["evaluations a step"] = float(np.mean(costs[name]))
-    reporting.report(list(rows.values()), options.output / "noise.csv")
+    problems = {task.name: task for task in tasks()}
+
+    def setup(optimizer: str, problem: str) -> dict[str, Any]:
+        task = problems[problem]
+        keywords = {"fun": ab.oracles.minibatch(task.loss, BATCH), **task.keywords()}
+        return keywords | {"optimizer": OPTIMIZERS[optimizer], "metrics": {"full": task.loss}}
+
+    grid = {"optimizer": options.only, "problem": list(problems)}
+    study = ab.sweep(
+        setup, grid, key=jax.random.key(0), num_seeds=SEEDS, num_steps=STEPS, record_every=STEPS
+    )
+    least = {
+        name: float(ab.minimize(task.loss, max_evaluations=3000, **task.keywords()).value)
+        for name, task in problems.items()
+    }
+    rows = []
+    for optimizer in options.only:
+        cells = {name: study.sel(optimizer=optimizer, problem=name) for name in problems}
+        gaps = {
+            name: np.median(cells[name].history["full"], axis=0) - least[name] for name in cells
+        }
+        cost = np.mean([runs.mean("evaluations")[-1] for runs in cells.values()]) / STEPS
+        shares = {name: float(gap[-1] / gap[0]) for name, gap in gaps.items()}
+        rows.append({"optimizer": optimizer, **shares, "evaluations a step": float(cost)})
+    reporting.report(rows, options.output / "noise.csv")
 
 
 if __name__ == "__main__":

@@ -78,9 +78,9 @@ def first_call(call: Callable[[], Any]) -> dict[str, float]:
     """For a fresh process: the call's seconds, those of XLA's compiler, and the peak of memory."""
     compiles = []
 
-    def note(event: str, seconds: float, **details: Any) -> None:
+    def note(event: str, duration_secs: float, **kwargs: Any) -> None:
         if event.endswith("backend_compile_duration"):
-            compiles.append((details.get("fun_name", ""), seconds))
+            compiles.append((kwargs.get("fun_name", ""), duration_secs))
 
     jax.block_until_ready(jax.random.key(0))  # Starting the back end is no part of either side.
     jax.monitoring.register_event_duration_secs_listener(note)
@@ -107,8 +107,8 @@ def compare(size: int, steps: int, rounds: int) -> reporting.Row:
         return float(np.median([pair[side][name] for pair in cold]))
 
     # The two draw other numbers, so their mean losses agree only within the noise of the seeds.
-    found = [runs.mean("loss")[-2] for runs in ours()]
-    expected = np.ravel([curves[0][..., -1].mean(axis=-1) for _, curves in theirs()])
+    found = [runs.mean("loss")[-2] for runs in with_sweep(size, steps)]
+    expected = np.ravel([curves[0][..., -1].mean(axis=-1) for _, curves in by_hand(size, steps)])
     np.testing.assert_allclose(found, expected, rtol=0.05)
     times = timing.interleave({"ours": ours, "theirs": theirs}, rounds)
     return {

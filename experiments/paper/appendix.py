@@ -14,7 +14,7 @@ from experiments.paper.findings import (
     running_average,
 )
 from experiments.paper.problems import RIPPLES
-from experiments.paper.trial import run_trial
+from experiments.paper.trial import Case, run_trials
 
 NOISE, KAPPA_Q = 4.0, 16.0
 
@@ -35,9 +35,9 @@ def run(
 ) -> Findings:
     figure, (rates, assumption) = reporting.new_figure(2)
     findings, k = Findings(figure), plotted_steps(num_steps)
-    for index, p in enumerate(powers):
-        faults = Faults(noise=NOISE, decay=noise_decay(p))
-        trial = run_trial(RIPPLES, faults, num_seeds=num_seeds, num_steps=num_steps)
+    cases = {p: Case(RIPPLES, Faults(noise=NOISE, decay=noise_decay(p))) for p in powers}
+    trials = run_trials(cases, num_seeds=num_seeds, num_steps=num_steps)
+    for index, (p, trial) in enumerate(trials.items()):
         case, color, averages = f"p = {p:g}", f"C{index}", running_average(trial.d)
         bound = theory.relaxed_bound(
             k=trial.k,

@@ -8,7 +8,7 @@ from experiments.paper.audit import at_least, at_most
 from experiments.paper.faults import CONTROLLED
 from experiments.paper.findings import Findings, label, plotted_steps
 from experiments.paper.problems import TAIL
-from experiments.paper.trial import run_trial
+from experiments.paper.trial import Case, run_trials
 
 DELTA, KAPPA_GG, KAPPA_ERR = 0.1, 2.0, 1.0
 
@@ -21,7 +21,8 @@ def run(
 ) -> Findings:
     figure, (by_step, by_tolerance) = reporting.new_figure(2)
     findings, k = Findings(figure), plotted_steps(num_steps)
-    trial = run_trial(TAIL, CONTROLLED, num_seeds=num_seeds, num_steps=num_steps)
+    cases = {"tail": Case(TAIL, CONTROLLED)}
+    trial = run_trials(cases, num_seeds=num_seeds, num_steps=num_steps)["tail"]
     best, kappa_conv = np.minimum.accumulate(trial.xi, axis=1), trial.kappa_conv(KAPPA_GG)
     findings.claims += [
         at_most("tail", "kappa_gg", trial.audit.largest("kappa_gg"), KAPPA_GG),

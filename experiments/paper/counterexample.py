@@ -17,7 +17,7 @@ import adagb2_jax as ab
 from experiments import reporting
 from experiments.paper.audit import at_least, at_most, audit, log_steps
 from experiments.paper.findings import Findings, label, late_exponent
-from experiments.paper.trial import FIRST_ORDER, simulate
+from experiments.paper.trial import FIRST_ORDER, complete
 
 # The paper's k = 1. At its k = 0, G would be no probability.
 START = 0.5
@@ -79,11 +79,20 @@ def run(*, num_seeds: int = 16384, num_steps: int = 200) -> Findings:
         "the paper's iterates": (prescribed, prescribed_means),
         "ADAGB2's iterates": (FIRST_ORDER, adagb2_means),
     }
-    for (case, (optimizer, exact_means)), axes in zip(cases.items(), panels, strict=True):
-        shared: dict[str, Any] = {"lower": 0.0, "upper": None, "args": (), "num_steps": num_steps}
-        shared["optimizer"] = optimizer
-        metrics = {"xi": true_criticality}
-        runs = simulate(Coin(), _start, num_seeds=num_seeds, metrics=metrics, **shared)
+
+    def keywords(case: str) -> dict[str, Any]:
+        return {"lower": 0.0, "upper": None, "args": (), "optimizer": cases[case][0]}
+
+    study = ab.sweep(
+        lambda case: {"fun": Coin(), "x0": _start, **keywords(case)},
+        {"case": list(cases)},
+        key=jax.random.key(0),
+        num_seeds=num_seeds,
+        num_steps=num_steps,
+        metrics={"xi": true_criticality},
+    )
+    for (case, (_, exact_means)), axes in zip(cases.items(), panels, strict=True):
+        runs, shared = complete(study.sel(case=case)), {"num_steps": num_steps, **keywords(case)}
         (xi, d), drawn_xi, drawn_d = exact_means(num_steps), *map(runs.mean, ["xi", "criticality"])
         for name, exact, drawn, color in [
             (r"$E|\Xi_k|$", xi, drawn_xi, "C0"),

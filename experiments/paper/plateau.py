@@ -7,19 +7,19 @@ from experiments.paper.audit import at_least, at_most
 from experiments.paper.faults import Faults
 from experiments.paper.findings import Findings, label, late_exponent, plotted_steps
 from experiments.paper.problems import RIPPLES
-from experiments.paper.trial import run_trial
+from experiments.paper.trial import Case, run_trials
 
-LEVELS = (0.01, 0.1, 1.0)
+KINDS, LEVELS = ("bias", "noise"), (0.01, 0.1, 1.0)
 
 
 def run(*, num_seeds: int = 256, num_steps: int = 3000) -> Findings:
     figure, panels = reporting.new_figure(2)
     findings, k = Findings(figure), plotted_steps(num_steps)
-    for kind, axes in zip(["bias", "noise"], panels, strict=True):
+    cases = {(kind, v): Case(RIPPLES, Faults(**{kind: v})) for kind in KINDS for v in LEVELS}
+    trials = run_trials(cases, num_seeds=num_seeds, num_steps=num_steps)
+    for kind, axes in zip(KINDS, panels, strict=True):
         for index, level in enumerate(LEVELS):
-            trial = run_trial(
-                RIPPLES, Faults(**{kind: level}), num_seeds=num_seeds, num_steps=num_steps
-            )
+            trial = trials[kind, level]
             case, found, color = f"{kind} {level:g}", trial.audit.found, f"C{index}"
             late = trial.k >= num_steps / 2
 

@@ -1,7 +1,5 @@
 """Theorem 3.4 and Corollary 3.5: the average of ||d_j|| against kappa_conv / sqrt(k + 1)."""
 
-import itertools
-
 import numpy as np
 
 from adagb2_jax import theory
@@ -16,7 +14,7 @@ from experiments.paper.findings import (
     running_average,
 )
 from experiments.paper.problems import RIPPLES, TAIL, Problem
-from experiments.paper.trial import run_trial
+from experiments.paper.trial import Case, run_trials
 
 # Each oracle, with the kappa_gg that is claimed for it.
 ORACLES = {"exact": (Faults(), 0.0), "AS.5": (CONTROLLED, 2.0)}
@@ -30,11 +28,10 @@ def run(
     for problem, axes in zip(problems, panels, strict=True):
         # Curvature of at most 1 gives gamma = 1, so there the Hessian would change no step.
         hessians = [False, True] if problem.lipschitz > 1 else [False]
-        for index, (hessian, oracle) in enumerate(itertools.product(hessians, ORACLES)):
-            faults, kappa_gg = ORACLES[oracle]
-            trial = run_trial(
-                problem, faults, num_seeds=num_seeds, num_steps=num_steps, hessian=hessian
-            )
+        cases = {(h, o): Case(problem, ORACLES[o][0], h) for h in hessians for o in ORACLES}
+        trials = run_trials(cases, num_seeds=num_seeds, num_steps=num_steps)
+        for index, ((hessian, oracle), trial) in enumerate(trials.items()):
+            kappa_gg = ORACLES[oracle][1]
             name = f"{oracle}, {'Hessian' if hessian else 'B = 0'}"
             case, averages = f"{problem.name}, {name}", running_average(trial.d)
             mean, kappa_conv = averages.mean(axis=0), trial.kappa_conv(kappa_gg)

@@ -18,7 +18,7 @@ import adagb2_jax as ab
 from experiments import reporting
 from experiments.paper.audit import at_least, at_most, audit
 from experiments.paper.findings import Findings, label
-from experiments.paper.trial import FIRST_ORDER, simulate
+from experiments.paper.trial import FIRST_ORDER, complete
 
 BOUND, KAPPA = 0.5, 0.5
 Data = tuple[jax.Array, jax.Array]
@@ -96,8 +96,10 @@ def run(*, num_seeds: int = 200, passes: int = 50, only: tuple[str, ...] = ()) -
             "args": (data,),
             "num_steps": num_steps + stride,
         }
-        recording = {"metrics": {"xi": true_criticality}, "record_every": stride}
-        runs = simulate(method.oracle, _start, num_seeds=num_seeds, **recording, **shared)
+        recording: dict[str, Any] = {"metrics": {"xi": true_criticality}, "record_every": stride}
+        # The methods take different numbers of steps, so they are no cells of one sweep.
+        seeds: dict[str, Any] = {"key": jax.random.key(0), "num_seeds": num_seeds}
+        runs = complete(ab.monte_carlo(method.oracle, _start, **seeds, **recording, **shared))
         used = runs.history["samples"]
         if used[:, -1].min() < budget:
             raise RuntimeError(f"{case} left part of the budget unused. Give it more steps.")

@@ -17,7 +17,7 @@ from experiments.paper.findings import (
     running_average,
 )
 from experiments.paper.problems import FREE_RIPPLES, RIPPLES, Problem
-from experiments.paper.trial import Trial, run_trial
+from experiments.paper.trial import Case, Trial, run_trials
 
 _Verdict = tuple[np.ndarray, list[reporting.Row]]
 
@@ -71,10 +71,10 @@ SCENARIOS = {
 def run(*, num_seeds: int = 256, num_steps: int = 3000) -> Findings:
     figure, panels = reporting.new_figure(2, 2)
     findings, k = Findings(figure), plotted_steps(num_steps)
+    cases = {name: Case(each.problem, each.faults) for name, each in SCENARIOS.items()}
+    trials = run_trials(cases, num_seeds=num_seeds, num_steps=num_steps)
     for (case, scenario), axes in zip(SCENARIOS.items(), panels, strict=True):
-        trial = run_trial(
-            scenario.problem, scenario.faults, num_seeds=num_seeds, num_steps=num_steps
-        )
+        trial = trials[case]
         bound, claims = scenario.judge(case, trial, trial.kappa_conv(scenario.kappa_gg))
         averages = running_average(trial.xi)
         mean = averages.mean(axis=0)

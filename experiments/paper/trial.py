@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -38,43 +39,56 @@ class Trial:
         return float(np.max(self.xi - self.d - self.error))
 
 
-def run_trial(
-    problem: Problem, faults: Faults, *, num_seeds: int, num_steps: int, hessian: bool = False
-) -> Trial:
-    oracle = _oracle(problem)
-    shared: dict[str, Any] = {
-        "optimizer": SECOND_ORDER if hessian else FIRST_ORDER,
-        "lower": problem.lower,
-        "upper": problem.upper,
-        "args": (faults,),
-        "num_steps": num_steps,
-    }
-    metrics = {"xi": oracle.true_criticality, "f": oracle.true_loss}
-    runs = simulate(oracle, random_start, num_seeds=num_seeds, metrics=metrics, **shared)
-    constants = {
-        "n": SIZE,
-        # kappa_conv is affine in Gamma_0, so random starts call for its mean.
-        "gap": runs.history["f"][:, 0].mean(),
-        "lipschitz": problem.lipschitz,
-        "kappa_b": problem.lipschitz if hessian else 1,
-        "kappa_s": 1,
-        "tau": 1,
-        "varsigma": 1,
-    }
-    checked = audit(oracle, random_start, true_grads=oracle.true_grads, **shared)
-    d, xi, error = (runs.history[name] for name in ["criticality", "xi", "loss"])
-    return Trial(d, xi, error, checked, constants)
+class Case(NamedTuple):
+    problem: Problem
+    faults: Faults
+    hessian: bool = False
+
+    def keywords(self) -> dict[str, Any]:
+        """Those that the runs and their audit share."""
+        optimizer = SECOND_ORDER if self.hessian else FIRST_ORDER
+        box = {"lower": self.problem.lower, "upper": self.problem.upper}
+        return {"optimizer": optimizer, "args": (self.faults,), **box}
 
 
-def simulate(fun: Any, x0: Any, **settings: Any) -> ab.Runs:
-    """`monte_carlo`, refusing a result from which seeds have dropped out."""
-    runs = ab.monte_carlo(fun, x0, key=jax.random.key(0), **settings)
-    if np.any(runs.status != ab.Status.MAX_STEPS):
+def run_trials(cases: Mapping[Any, Case], *, num_seeds: int, num_steps: int) -> dict[Any, Trial]:
+    """One sweep. Faults are data, so the cases of one problem and one B share a compiled loop."""
+
+    def setup(case: Case) -> dict[str, Any]:
+        oracle = _oracle(case.problem)
+        metrics = {"xi": oracle.true_criticality, "f": oracle.true_loss}
+        return {"fun": oracle, "x0": random_start, "metrics": metrics, **case.keywords()}
+
+    grid = {"case": list(cases.values())}
+    study = ab.sweep(setup, grid, key=jax.random.key(0), num_seeds=num_seeds, num_steps=num_steps)
+    return {name: _trial(cases[name], study.sel(case=cases[name])) for name in cases}
+
+
+def complete(runs: ab.Runs) -> ab.Runs:
+    """Refuses a result from which seeds have dropped out."""
+    if runs.diverged.any():
         raise FloatingPointError("Some seeds stopped early, which would bias every average.")
     return runs
 
 
-# Bound methods are equal only for the very same object, and unequal metrics compile again.
+def _trial(case: Case, runs: ab.Runs) -> Trial:
+    oracle, history = _oracle(case.problem), complete(runs).history
+    constants = {
+        "n": SIZE,
+        # kappa_conv is affine in Gamma_0, so random starts call for its mean.
+        "gap": history["f"][:, 0].mean(),
+        "lipschitz": case.problem.lipschitz,
+        "kappa_b": case.problem.lipschitz if case.hessian else 1,
+        "kappa_s": 1,
+        "tau": 1,
+        "varsigma": 1,
+    }
+    keywords = {"true_grads": oracle.true_grads, "num_steps": runs.steps[-1], **case.keywords()}
+    checked = audit(oracle, random_start, **keywords)
+    return Trial(history["criticality"], history["xi"], history["loss"], checked, constants)
+
+
+# Bound methods are equal only for the very same object, and unequal ones compile again.
 @functools.cache
 def _oracle(problem: Problem) -> Faulty:
     return Faulty(problem)

@@ -33,6 +33,17 @@ def run(mesh=None, **changes):
     return ab.monte_carlo(oracle, jnp.ones(4), args=(data,), mesh=mesh, **settings | changes)
 
 
+def study(**changes):
+    def setup(rate):
+        start, optimizer = jnp.ones(4), functools.partial(ab.adagb2, rate)
+        return {"fun": lambda x, key: jnp.sum(x**2), "x0": start, "optimizer": optimizer}
+
+    sizes = {"key": jax.random.key(0), "num_seeds": 5, "num_steps": 6}
+    return np.array(
+        [runs.x for runs in ab.sweep(setup, {"rate": [0.1, 0.2, 0.3]}, **sizes | changes)]
+    )
+
+
 def replicas(name, share):
     """Trains on this process's share of each batch, split again among its devices."""
 
@@ -79,5 +90,6 @@ if __name__ == "__main__":
     kernels = {name: replicas(name, share) for name in ("autotune", "steer")}
     found = {"resumed": resumed.history["loss"], "split_data": split_data.x, **kernels}
     found["interrupted"] = interrupted
+    found["study"] = study(mesh=seeds, chunk_size=8, checkpoint=folder / "study.npz")
     np.savez(folder / f"{index}.npz", **found)
     jax.distributed.shutdown()

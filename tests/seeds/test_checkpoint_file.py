@@ -224,7 +224,9 @@ def test_a_url_is_refused_before_any_work(url, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for call in (
         lambda: ab.monte_carlo(never, never, key=jax.random.key(0), checkpoint=url),
+        lambda: ab.sweep(never, {"a": [1]}, key=jax.random.key(0), checkpoint=url),
         lambda: ab.Runs.load(url),
+        lambda: ab.Sweep.load(url),
     ):
         with pytest.raises(ValueError, match=r"is a URL.*mounted bucket"):
             call()

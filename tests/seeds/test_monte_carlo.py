@@ -1,4 +1,5 @@
 import functools
+import os
 
 import chex
 import jax
@@ -8,6 +9,7 @@ import optax
 import pytest
 
 import adagb2_jax as ab
+from adagb2_jax.seeds import memory
 from tests import reference
 
 
@@ -98,15 +100,18 @@ def test_a_seed_that_turns_nan_stops_and_harms_no_other():
     np.testing.assert_allclose(runs.x, sound.history["x"][np.arange(16), runs.num_steps], atol=1e-6)
     assert np.all(runs.num_steps[~broken] == 20)
     assert np.isnan(runs.history["loss"][broken, -1]).all()
-    np.testing.assert_allclose(
-        runs.mean("loss")[-1], sound.history["loss"][~broken, -1].mean(), 1e-5
-    )
+    np.testing.assert_array_equal(runs.diverged, broken)
+    with pytest.warns(RuntimeWarning, match=f"{broken.sum()} of 16 seeds diverged") as caught:
+        mean = runs.mean("loss")
+    assert caught[0].filename == __file__
+    np.testing.assert_allclose(mean[-1], sound.history["loss"][~broken, -1].mean(), 1e-5)
 
 
 def test_when_every_seed_stops_the_summaries_are_nan():
     runs = run(fun=lambda x, key: jnp.nan * x.sum())
-    assert np.isnan(runs.mean("loss")).all()
-    assert np.isnan(runs.quantile("loss", [0.5])).all()
+    for summary in runs.mean, functools.partial(runs.quantile, q=[0.5]):
+        with pytest.warns(RuntimeWarning, match="6 of 6 seeds"):
+            assert np.isnan(summary("loss")).all()
     with pytest.raises(KeyError, match="criticality"):
         runs.mean("los")
 
@@ -176,11 +181,46 @@ def test_the_progress_bar_can_be_seen_and_switched_off(capsys, monkeypatch):
         ({"metrics": {"loss": position}}, ValueError, "Rename"),
         ({"mesh": 4}, TypeError, "make_mesh"),
         ({"upper": -1.0}, ValueError, "lower is greater"),
+        ({"checkpoint": True}, TypeError, "path of a file"),
     ],
 )
 def test_bad_input_is_refused(changes, error, message):
     with pytest.raises(error, match=message):
         run(**changes)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        # A record is 5 float32, and a seed ends with x, a status and a count: 4 more.
+        ({"num_seeds": 10**9}, "1,000,000,000 seeds with 21 records each need at least 436 GB"),
+        ({"num_seeds": 10**9, "chunk_size": 1}, "436 GB of memory, and only 16 GB is free"),
+        ({"num_steps": 10**9}, "6 seeds with 1,000,000,001 records each need at least 128 GB"),
+        ({"num_seeds": 10**8, "record_every": 20}, "100,000,000 runs at once.*Give a chunk_size"),
+    ],
+)
+def test_what_cannot_fit_is_refused_at_once_with_its_size(monkeypatch, tmp_path, changes, message):
+    monkeypatch.setattr(memory, "free_on_host", lambda: 16e9)
+    with pytest.raises(ValueError, match=message):
+        run(**changes)
+    with pytest.raises(ValueError, match="need at least"):
+        run(**changes, checkpoint=tmp_path / "run.npz")
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_free_memory_heeds_a_container_and_a_limit_of_the_process(monkeypatch):
+    resource = pytest.importorskip("resource")
+    assert 0 < memory.free_on_host() < 2**50
+    files = {"/proc/meminfo": "MemTotal: 99 kB\nMemAvailable: 8 kB\nSwapFree: 2 kB\n"}
+    limits = dict.fromkeys([resource.RLIMIT_AS, resource.RLIMIT_DATA], (resource.RLIM_INFINITY, 0))
+    monkeypatch.setattr(memory, "_text", lambda file: files.get(os.path.normpath(file), ""))
+    monkeypatch.setattr(resource, "getrlimit", limits.get)
+    assert memory.free_on_host() == 10240
+    files["/proc/self/cgroup"] = "0::/job/step\n"
+    files |= {"/sys/fs/cgroup/job/step/memory.max": "max", "/sys/fs/cgroup/job/memory.max": "9000"}
+    assert memory.free_on_host() == 9000
+    files["/proc/self/status"], limits[resource.RLIMIT_AS] = "VmSize:\t 1 kB\n", (5024, 0)
+    assert memory.free_on_host() == 4000
 
 
 def test_it_refuses_to_be_traced():

@@ -43,11 +43,12 @@ def test_two_processes_agree_with_one_device(tmp_path):
         timeout=300,
     )
     assert finished.returncode == 0, finished.stderr[-4000:]
-    expected = process_worker.run()
+    expected, study = process_worker.run(), process_worker.study()
     for index in 0, 1:
         with np.load(tmp_path / f"{index}.npz") as found:
             np.testing.assert_allclose(found["resumed"], expected.history["loss"], rtol=1e-4)
             np.testing.assert_allclose(found["split_data"], expected.x, atol=1e-5)
+            np.testing.assert_allclose(found["study"], study, rtol=1e-5)
             assert (found["interrupted"] == 4).all()
         assert (ab.Runs.load(tmp_path / f"own{index}.npz").num_steps == 3 + index).all()
     for name in "autotune", "steer":

@@ -1,7 +1,7 @@
 """Results as a labelled `xarray.Dataset`, which netCDF and pandas take as it is."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,8 +26,10 @@ def build(
     coords: dict[str, Any] = dict(zip(axes, map(_coordinate, grid.values()), strict=True))
     coords |= {"seed": first_seed + np.arange(len(cells[0].status)), "step": steps}
     for name, values in others.items():
-        column = _coordinate(values, distinct := list({id(v): v for v in values}.values()))
-        is_fixed = len(distinct) == 1
+        is_fixed = len(set(grids.labels(values))) == 1
+        if any(map(grids.is_number, values)):  # `best` gives None for a number that had no effect.
+            values = [math.nan if value is None else value for value in values]
+        column = _coordinate(values)
         coords[_claim(name, taken)] = column[0] if is_fixed else (axes, column.reshape(shape))
 
     variables = {}
@@ -52,13 +54,11 @@ def _claim(name: str, taken: set[str]) -> str:
     return name
 
 
-def _coordinate(values: Sequence[Any], distinct: Collection[Any] | None = None) -> np.ndarray:
+def _coordinate(values: Sequence[Any]) -> np.ndarray:
     """Numbers and truth values as they are, and anything else as text."""
     if all(map(grids.is_number, values)) or all(isinstance(v, bool) for v in values):
         return np.array(values)
-    distinct = list(values if distinct is None else distinct)
-    texts = dict(zip(map(id, distinct), grids.labels(distinct), strict=True))
-    return np.array([texts[id(value)] for value in values])
+    return np.array(grids.labels(values))
 
 
 def _padded_stack(arrays: list[np.ndarray | None], name: str) -> np.ndarray:

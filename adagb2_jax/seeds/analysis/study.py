@@ -5,7 +5,7 @@ import itertools
 import math
 import os
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -28,7 +28,7 @@ class Sweep:
     """
 
     grid: grids.Grid
-    _cells: np.ndarray
+    _cells: Any  # An array of `Cell`, with an axis for each setting of the grid.
 
     @classmethod
     def of(cls, grid: grids.Grid, runs: Iterable[Runs]) -> "Sweep":
@@ -93,10 +93,11 @@ class Sweep:
 
         Returns:
             A `Sweep` without those settings, or a `Runs` if no other is left. The `settings` of
-            each `Runs` say what was chosen.
+            each `Runs` say what was chosen, or None for a setting that had no effect there.
         """
-        over = self.grid if over is None else [over] if isinstance(over, str) else over
-        self._check_names(over := list(dict.fromkeys(over)))
+        over = [over] if isinstance(over, str) else over
+        over = list(dict.fromkeys(self.grid if over is None else over))
+        self._check_names(over)
         half = len(self._first.status) // 2
         if not half:
             raise ValueError("best chooses on some seeds and reports on others, so it needs two.")
@@ -110,15 +111,17 @@ class Sweep:
                 for at in np.ndindex(rivals.shape)
             }
             winner = min(ranks, key=ranks.__getitem__)
-            chosen[index] = _from_seed(rivals[winner], half)
+            cell, idle = rivals[winner], []
             for axis, key in enumerate(over):
-                # A setting that has no effect ties, and then a wider grid would not help.
-                is_decisive = any(
-                    ranks[(*winner[:axis], other, *winner[axis + 1 :])] != ranks[winner]
-                    for other in range(rivals.shape[axis])
-                )
-                if is_decisive and _is_at_edge(self.grid[key], winner[axis]):
-                    edges.append((key, grids.describe(rivals[winner].settings)))
+                line = [(*winner[:axis], i, *winner[axis + 1 :]) for i in range(rivals.shape[axis])]
+                if len(line) > 1 and all(_are_alike(rivals[at], cell) for at in line):
+                    idle.append(key)
+                # If all values tie, a wider grid would not help.
+                elif len({ranks[at] for at in line}) > 1 and _is_at_edge(
+                    self.grid[key], winner[axis]
+                ):
+                    edges.append((key, grids.describe(cell.place)))
+            chosen[index] = _from_seed(cell, half, cell.place | dict.fromkeys(idle))
         if edges:
             keys, places = (list(dict.fromkeys(column)) for column in zip(*edges, strict=True))
             warnings.warn(
@@ -144,13 +147,14 @@ class Sweep:
             ax: the Axes to draw on. None makes a new figure.
         """
         if x is None:
-            labels = map(_joined, self._labels(range(len(self))).values())
+            columns = self._labels()
+            labels = [_joined(columns, row) for row in zip(*columns.values(), strict=True)]
             return plots.along_steps(dict(zip(labels, self, strict=True)), name, level, ax)
         self._check_names([x])
         values, others = self.grid[x], {k: v for k, v in self.grid.items() if k != x}
         cells = np.moveaxis(self._cells, list(self.grid).index(x), -1).reshape(-1, len(values))
         texts = itertools.product(*map(grids.labels, others.values()))
-        labels = (_joined(dict(zip(others, each, strict=True))) for each in texts)
+        labels = [_joined(others, row) for row in texts]
         is_numeric = all(grids.is_number(value) and math.isfinite(value) for value in values)
         places = values if is_numeric else grids.labels(values)
         return plots.against_setting(
@@ -184,27 +188,17 @@ class Sweep:
         return self._cells.flat[0]
 
     def _table(self) -> tables.Table:
-        count, end = len(self), tables.MOST_ROWS // 2
-        shown = sorted({*range(min(end, count)), *range(max(count - end, 0), count)})
+        labels = self._labels()
         sizes = " by ".join(f"{len(values)} {name}" for name, values in self.grid.items())
-        fixed = {k: v for k, v in self._first.settings.items() if k not in self._varying()}
+        fixed = {name: value for name, value in self._first.place.items() if name not in labels}
         title = f"Sweep of {sizes}" + f" at {grids.describe(fixed)}" * bool(fixed)
-        return tables.of_cells(title, list(self), self._labels(shown))
+        return tables.of_cells(title, list(self), labels)
 
-    def _varying(self) -> list[str]:
-        """The settings of the grid, and those of which `best` chose more than one value."""
-        first = self._first.place
-        chosen = [k for k in first if any(cell.place[k] is not first[k] for cell in self)]
-        return list(dict.fromkeys([*self.grid, *chosen]))
-
-    def _labels(self, indices: Iterable[int]) -> dict[int, dict[str, str]]:
-        """For each of those cells, the text of each setting that varies."""
-        texts = {}
-        for name in self._varying():
-            values = {id(cell.place[name]): cell.place[name] for cell in self}
-            texts[name] = dict(zip(values, grids.labels(list(values.values())), strict=True))
-        places = {index: self._cells.flat[index].place for index in indices}
-        return {i: {name: texts[name][id(p[name])] for name in texts} for i, p in places.items()}
+    def _labels(self) -> dict[str, list[str]]:
+        """Each cell's text for each setting of the grid, and for those that `best` let vary."""
+        names = dict.fromkeys([*self.grid, *self._first.place])
+        texts = {name: grids.labels([cell.place[name] for cell in self]) for name in names}
+        return {name: own for name, own in texts.items() if name in self.grid or len(set(own)) > 1}
 
     def _check_names(self, names: Iterable[str]) -> None:
         for name in names:
@@ -213,12 +207,21 @@ class Sweep:
                 raise KeyError(f"{name!r} {cause} of this sweep. It has: {', '.join(self.grid)}.")
 
 
-def _from_seed(cell: Cell, first: int) -> Cell:
+def _are_alike(one: Cell, other: Cell) -> bool:
+    """Whether all their records are equal, and not merely because every seed diverged."""
+    if one.diverged.all() or one.history.keys() != other.history.keys():
+        return False
+    return all(np.array_equal(v, other.history[k], equal_nan=True) for k, v in one.history.items())
+
+
+def _from_seed(cell: Cell, first: int, place: dict[str, Any]) -> Cell:
     def cut(leaf: Any) -> Any:
         return leaf[first:] if isinstance(leaf, np.ndarray) else leaf
 
     parts = {name: getattr(cell, name) for name in ("x", "status", "num_steps", "history")}
-    return dataclasses.replace(cell, **jax.tree.map(cut, parts), first_seed=cell.first_seed + first)
+    return dataclasses.replace(
+        cell, **jax.tree.map(cut, parts), place=place, first_seed=cell.first_seed + first
+    )
 
 
 def _is_at_edge(values: Sequence[Any], position: int) -> bool:
@@ -227,5 +230,5 @@ def _is_at_edge(values: Sequence[Any], position: int) -> bool:
     return is_finite and len(numbers) > 1 and value in (min(numbers), max(numbers))
 
 
-def _joined(texts: Mapping[str, str]) -> str:
-    return ", ".join(f"{name}={text}" for name, text in texts.items())
+def _joined(names: Iterable[str], texts: Iterable[str]) -> str:
+    return ", ".join(f"{name}={text}" for name, text in zip(names, texts, strict=True))

@@ -9,9 +9,9 @@ import numpy as np
 from adagb2_jax.problem import Status
 from adagb2_jax.seeds.analysis import curves
 from adagb2_jax.seeds.analysis.curves import Curves
+from adagb2_jax.seeds.single import BUILT_IN_CURVES
 
-MOST_ROWS, _MOST_CURVES = 20, 3
-_COUNTS = "evaluations", "samples"
+_MOST_ROWS, _MOST_CURVES = 20, 4
 
 
 class Table(NamedTuple):
@@ -53,18 +53,20 @@ def of_runs(runs: Curves, where: str) -> Table:
     return Table(f"Runs of {len(runs.status)} seeds{where}", rows, notes)
 
 
-def of_cells(title: str, cells: Sequence[Curves], labels: Mapping[int, Mapping[str, str]]) -> Table:
-    """A row for each cell that has labels. A gap stands for the others."""
-    found = (name for i in labels for name, v in cells[i].history.items() if _is_scalar(v))
-    own = [name for name in dict.fromkeys(found) if name not in ("loss", "criticality", *_COUNTS)]
-    names = ["loss", *own, "criticality"][:_MOST_CURVES]
-    rows = [[*labels[0], *names, "diverged"]]
-    for index, texts in labels.items():
-        if index and index - 1 not in labels:
+def of_cells(title: str, cells: Sequence[Curves], labels: Mapping[str, Sequence[str]]) -> Table:
+    """A row for each of the first and the last cells. `labels` has a column for each setting."""
+    shown = [i for i in range(len(cells)) if min(i, len(cells) - 1 - i) < _MOST_ROWS // 2]
+    found = (name for i in shown for name, v in cells[i].history.items() if _is_scalar(v))
+    own = [name for name in dict.fromkeys(found) if name not in BUILT_IN_CURVES]
+    names = ["loss", *own][:_MOST_CURVES]
+    rows = [[*labels, *names, "diverged"]]
+    for index in shown:
+        if index and index - 1 not in shown:
             rows.append(["..."] * len(rows[0]))
         history = {k: v for k, v in cells[index].history.items() if _is_scalar(v)}
         means = [_number(curves.mean(history[k][:, -1])) if k in history else "" for k in names]
-        rows.append([*texts.values(), *means, str(cells[index].diverged.sum())])
+        texts = [column[index] for column in labels.values()]
+        rows.append([*texts, *means, str(cells[index].diverged.sum())])
     notes = [f"Means over {len(cells[0].status)} seeds at step {cells[0].steps[-1]}."]
     if lost := [count for cell in cells if (count := int(cell.diverged.sum()))]:
         notes.append(

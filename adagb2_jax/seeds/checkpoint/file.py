@@ -143,7 +143,7 @@ class Checkpoint:
         if (theirs is None) != (ours is None):
             maker = "monte_carlo" if theirs is None else "sweep"
             self._refuse([f"kind of call: it is a file of {maker}"])
-        if ours is not None:
+        if ours and theirs:
             # In JSON's own words, 1 differs from 1.0 and from true.
             self._refuse(
                 [f"grid[{k!r}]" for k in ours | theirs if repr(ours.get(k)) != repr(theirs.get(k))]

@@ -77,10 +77,10 @@ class Member:
         """What a file holds of those chunks that are this ensemble's."""
         ensemble, taken = self.ensemble, self.ensemble.records(chunks[0].step)
         runs = ensemble.gather((c.place, c.runs) for c in chunks if c.ensemble is ensemble)
-        return _by_name(runs) | {f"history/{k}": v[taken] for k, v in ensemble.history.items()}
+        return _by_name(runs) | {f"history/{k}": v[taken] for k, v in ensemble.history().items()}
 
     def restore(self, saved: archive.Contents) -> list[Chunk]:
-        for name, curves in self.ensemble.history.items():
+        for name, curves in self.ensemble.history().items():
             curves[self.ensemble.records(saved.step)] = saved.arrays[f"history/{name}"]
         # An archive keeps the bytes of a bfloat16, but not its name.
         leaves = [saved.arrays[k].view(like.dtype) for k, like in _by_name(self._starts).items()]
@@ -131,9 +131,9 @@ def _changes_since_version_1(saved: archive.Contents, member: Member, starts: Ru
     if digest != saved.header["settings"]["bounds"] and not was_rounded:
         return ["bounds"]
     plan = dataclasses.replace(member.ensemble.plan, num_seeds=1, num_steps=2, record_every=1)
-    first_seed = dataclasses.replace(member.ensemble, plan=plan)
+    first_seed = Ensemble(member.problem, plan, member.ensemble.chunk_shape)
     first_seed.advance(first_seed.start(next(first_seed.places())), 2)
-    history = first_seed.history
+    history = first_seed.history()
     ours = np.stack([history["loss"][0], history["criticality"][0]], axis=1).ravel()
     # Its line searches could leave the box, so only their start is as it is now.
     is_compared = np.arange(6) < (2 if find_states(starts.opt_state, LINE_SEARCHES) else 6)

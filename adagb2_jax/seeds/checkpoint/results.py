@@ -26,7 +26,8 @@ def read(path: Any, is_sweep: bool) -> archive.Contents:
 
 def fields(saved: archive.Contents, *column: int) -> dict[str, Any]:
     """Those of `Runs`: of a file of `monte_carlo`, or of one column of a group of a sweep."""
-    arrays = {name: array[:, *column] for name, array in saved.arrays.items() if "/" in name}
+    at: Any = slice(None), *column
+    arrays = {name: array[at] for name, array in saved.arrays.items() if "/" in name}
     # An archive keeps the bytes of a bfloat16, but not its name.
     forms = saved.header["state"].items()
     state = {name: arrays[name].view(jnp.dtype(dtype)) for name, (dtype, *_) in forms}
