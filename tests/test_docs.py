@@ -13,7 +13,7 @@ ROOT = pathlib.Path(__file__).parents[1]
 every_page = pytest.mark.parametrize(
     "page", sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]), ids=lambda page: page.name
 )
-OPTIONAL = ["flax", "equinox", "optimistix", "numpyro", "orbax", "skimage", "matplotlib"]
+OPTIONAL = ["flax", "equinox", "optimistix", "numpyro", "orbax", "skimage", "matplotlib", "xarray"]
 COMMAND = re.compile(r"(?:\./dev run|\S*python3? -m) (\S+)(.*)|\./dev (quickstart)\b(.*)")
 
 

@@ -39,7 +39,7 @@ def of_runs(runs: Curves, where: str) -> Table:
     """A row for each curve."""
     last = runs.steps[-1]
     rows = [["curve", "mean at step 0", f"mean at {last}", "10 %", "median", "90 %"]]
-    for name, values in runs.history.items():
+    for name, values in sorted(runs.history.items(), key=lambda item: item[0] != "loss"):
         if _is_scalar(values):
             ends = values[:, -1].astype(float)
             quantiles = curves.over_seeds(ends, lambda v, axis: np.nanquantile(v, [0.1, 0.5, 0.9]))
