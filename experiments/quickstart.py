@@ -4,7 +4,7 @@ The weights of each class form a template that can only vote for ink, never agai
 run of `steer` stands beside projected Adam at each rate of a grid.
 """
 
-from collections.abc import Callable
+import functools
 from typing import Any
 
 import jax
@@ -35,34 +35,6 @@ def start(key: jax.Array) -> Params:
     return {"weights": jax.random.uniform(key, (64, 10), maxval=0.1), "bias": jnp.zeros(10)}
 
 
-def trainer(make: Callable[[Any], Any], data: Any, num_steps: int) -> Callable[..., Any]:
-    """From a rate and keys to each key's last parameters and curve. One compile serves any rate."""
-
-    def train(rate: Any, key: jax.Array) -> tuple[Params, jax.Array]:
-        tx = make(rate)
-
-        def step(carry: Any, rows: jax.Array) -> tuple[Any, None]:
-            def value_fn(params: Params) -> jax.Array:
-                return loss(params, (data[0][rows], data[1][rows]))
-
-            params, state = carry
-            updates, state = tx.update(jax.grad(value_fn)(params), state, params, value_fn=value_fn)
-            # Only Adam needs the projection: steer's steps end inside the box.
-            return (ab.project(optax.apply_updates(params, updates), LOWER, UPPER), state), None
-
-        def stretch(carry: Any, batches: jax.Array) -> tuple[Any, jax.Array]:
-            carry, _ = jax.lax.scan(step, carry, batches)
-            return carry, loss(carry[0], data)
-
-        start_key, batch_key = jax.random.split(key)
-        params, shape = start(start_key), (num_steps // RECORD_EVERY, RECORD_EVERY, BATCH_SIZE)
-        batches = jax.random.randint(batch_key, shape, 0, len(data[1]))
-        (params, _), curve = jax.lax.scan(stretch, (params, tx.init(params)), batches)
-        return params, curve
-
-    return jax.jit(jax.vmap(train, in_axes=(None, 0)))
-
-
 def main(argv: list[str] | None = None) -> list[reporting.Row]:
     parser = reporting.parser(__doc__, "quickstart")
     parser.add_argument("--seeds", type=int, default=16)
@@ -75,18 +47,29 @@ def main(argv: list[str] | None = None) -> list[reporting.Row]:
     images, labels = jnp.asarray(images / 16, jnp.float32), jnp.asarray(labels)
     data, test = (images[:1500], labels[:1500]), (images[1500:], labels[1500:])
 
-    decay = optax.cosine_decay_schedule(1.0, options.steps)
-    steer = trainer(
-        lambda _: ab.steer(lower=LOWER, upper=UPPER, num_steps=options.steps), data, options.steps
+    def setup(rate: Any) -> dict[str, Any]:
+        if rate is None:
+            optimizer: Any = functools.partial(ab.steer, num_steps=options.steps)
+        else:
+            optimizer = optax.adam(optax.cosine_decay_schedule(rate, options.steps))
+        problem = {"fun": ab.oracles.minibatch(loss, BATCH_SIZE), "x0": start, "args": (data,)}
+        return {**problem, "lower": LOWER, "upper": UPPER, "optimizer": optimizer}
+
+    study = ab.sweep(
+        setup,
+        {"rate": [None, *map(float, options.rates)]},
+        key=jax.random.key(0),
+        num_seeds=options.seeds,
+        num_steps=options.steps,
+        metrics={"training loss": loss},
+        record_every=RECORD_EVERY,
     )
-    adam = trainer(lambda rate: optax.adam(lambda k: rate * decay(k)), data, options.steps)
-    keys = jax.random.split(jax.random.key(0), options.seeds)
-    runs = {"steer": steer(None, keys)}
-    runs |= {f"Adam at {rate:g}": adam(float(rate), keys) for rate in options.rates}
 
     figure, (left, right) = reporting.new_figure(columns=2)
     rows: list[reporting.Row] = []
-    for name, (params, curves) in runs.items():
+    for runs in study:
+        rate, params, curves = runs.settings["rate"], runs.x, runs.history["training loss"]
+        name = "steer" if rate is None else f"Adam at {rate:g}"
         guesses = jax.vmap(logits, in_axes=(0, None))(params, test[0]).argmax(axis=2)
         rows.append(
             {
@@ -98,8 +81,7 @@ def main(argv: list[str] | None = None) -> list[reporting.Row]:
             }
         )
         style = {"color": "black", "zorder": 3} if name == "steer" else {"linewidth": 1}
-        steps = np.arange(1, curves.shape[1] + 1) * RECORD_EVERY
-        reporting.plot_band(left, steps, np.asarray(curves), name, **style)
+        reporting.plot_band(left, runs.steps, curves, name, **style)
     left.set(xlabel="step", ylabel="training loss", yscale="log")
     left.legend(title=f"median and 10-90 % of {options.seeds} seeds", fontsize="small")
     right.loglog(options.rates, [row["training loss"] for row in rows[1:]], "o-", label="Adam")
