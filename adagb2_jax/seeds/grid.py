@@ -40,7 +40,7 @@ def checked(grid: Mapping[str, Any]) -> Grid:
     """Scalars become Python's own, and integers become floats if they stand beside one."""
     found = {}
     for name, given in grid.items():
-        values = [_plain(v) for v in (np.asarray(given) if is_array(given) else given)]
+        values = [_plain(v) for v in (np.asarray(given) if _fits_numpy(given) else given)]
         if any(isinstance(value, float) for value in values):
             values = [float(value) if is_number(value) else value for value in values]
         if any(isinstance(value, float) and math.isnan(value) for value in values):
@@ -97,8 +97,13 @@ def is_number(value: Any) -> bool:
     return type(value) in (int, float)
 
 
+def _fits_numpy(value: Any) -> bool:
+    """NumPy takes any array but one of random keys."""
+    return is_array(value) and not jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
 def _plain(value: Any) -> Any:
-    if not is_array(value) or value.ndim or jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+    if not _fits_numpy(value) or value.ndim:
         return value
     scalar = np.asarray(value)[()]
     # The shortest digits that give a float32 are what its user wrote: 0.1, not 0.10000000149.
@@ -109,7 +114,7 @@ def _key(value: Any) -> Any:
     """Equal for values that `setup` could not tell apart."""
 
     def on_leaf(leaf: Any) -> Any:
-        if is_array(leaf) and not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        if _fits_numpy(leaf):
             return leaf.dtype, leaf.shape, hash(np.asarray(leaf).tobytes())
         try:
             hash(leaf)

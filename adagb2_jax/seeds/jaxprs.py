@@ -1,29 +1,39 @@
-"""What a traced program tells: which inputs it needs, and whether another is the same program."""
+"""Traced programs apart from their data: running one, the inputs that it needs, its identity."""
 
 from collections.abc import Hashable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, primitives
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun, primitives
 
 # Their other parameters are rules of derivatives, which are new objects in each trace. A program
 # that is only run, as these are, never calls them.
 _CUSTOM_DERIVATIVES = primitives.custom_jvp_call_p, primitives.custom_vjp_call_p
 
 
+def opened(closed: ClosedJaxpr) -> Jaxpr:
+    """The program with its constants as its first inputs, so that it holds none of them."""
+    jaxpr = closed.jaxpr
+    return jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+
+
+def evaluate(jaxpr: Jaxpr, *inputs: Any) -> list[Any]:
+    return jaxpr_as_fun(ClosedJaxpr(jaxpr, []))(*inputs)
+
+
 def needed_inputs(jaxpr: Jaxpr, is_wanted: Sequence[bool] | None = None) -> list[bool]:
-    """For each constant and then each argument, whether the wanted results may depend on it."""
+    """For each input, whether the wanted results may depend on it."""
     is_wanted = [True] * len(jaxpr.outvars) if is_wanted is None else is_wanted
     live = {id(v) for v, wanted in zip(jaxpr.outvars, is_wanted, strict=True) if wanted}
     for equation in reversed(jaxpr.eqns):
         if equation.effects or not live.isdisjoint(map(id, equation.outvars)):
             live.update(map(id, equation.invars))
-    return [id(v) in live for v in (*jaxpr.constvars, *jaxpr.invars)]
+    return [id(v) in live for v in jaxpr.invars]
 
 
 def identity(jaxprs: Sequence[Jaxpr]) -> Hashable:
-    """Equal only for programs that compute the same from the same constants and arguments.
+    """Equal only for programs that compute the same from the same inputs.
 
     What it cannot look into, such as a callback, is compared as an object. So a doubt costs a
     compilation, and never gives another program's results.

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
+from jax.extend.core import Jaxpr
 
 from adagb2_jax.oracles.protocol import wrap_key
 from adagb2_jax.oracles.wrapping import has_plain_draws
@@ -32,7 +32,7 @@ class _Program(NamedTuple):
 
     def run(self, operands: list[Any], argument: Tree) -> Tree:
         inputs = [operands[place] for place in self.places] + jax.tree.leaves(argument)
-        return self.results.unflatten(_evaluate(self.jaxpr, inputs))
+        return self.results.unflatten(jaxprs.evaluate(self.jaxpr, *inputs))
 
 
 class _Programs(NamedTuple):
@@ -65,15 +65,14 @@ class Staged:
     common: list[Any]
 
     @property
-    def programs(self) -> list[Any]:
+    def programs(self) -> list[Jaxpr]:
         found: _Programs = self.static.code
-        own = ClosedJaxpr(found.prepare, self.constants)
-        return [own, found.start.jaxpr, found.advance.jaxpr, found.record.jaxpr]
+        return [found.prepare, found.start.jaxpr, found.advance.jaxpr, found.record.jaxpr]
 
     def over_cells(self, values: jax.Array) -> list[Callable[[Any], Any]]:
         """The start, the step and the record of one seed, in each cell that `values` has."""
         programs: _Programs = self.static.code
-        own = jax.vmap(lambda row: _evaluate(programs.prepare, [*self.constants, *row]))(values)
+        own = jax.vmap(lambda row: jaxprs.evaluate(programs.prepare, *self.constants, *row))(values)
 
         def in_each(function: Callable[..., Tree], axis: int | None, argument: Tree) -> Tree:
             def in_cell(own: list[Any], argument: Tree) -> Tree:
@@ -134,7 +133,7 @@ def stage(define: Callable[..., Problem], num_floats: int) -> Trace:
         traced = jax.make_jaxpr(lambda *inputs: part(*inputs), return_shape=True)
         closed, shapes = traced(problem, argument)
         inputs = *map(place_of, closed.consts), *range(len(jax.tree.leaves(problem)))
-        return _Program(closed.jaxpr, inputs, jax.tree.structure(shapes)), shapes
+        return _Program(jaxprs.opened(closed), inputs, jax.tree.structure(shapes)), shapes
 
     def prepare(*floats: jax.Array) -> list[Any]:
         # What does not depend on a float is computed now, as it is in a call of monte_carlo.
@@ -150,10 +149,10 @@ def stage(define: Callable[..., Problem], num_floats: int) -> Trace:
 
     closed = jax.make_jaxpr(prepare)(*[0.0] * num_floats)
     problem, parts = found["problem"], found["parts"]
-    programs = _Programs(closed.jaxpr, has_plain_draws(problem.code.oracle), *parts)
+    programs = _Programs(jaxprs.opened(closed), has_plain_draws(problem.code.oracle), *parts)
     common = [None if _is_traced(operand) else operand for operand in operands]
     wiring = *(part[1:] for part in parts), programs.shares_draws
-    key = jaxprs.identity([closed.jaxpr, *(part.jaxpr for part in parts)]), wiring
+    key = jaxprs.identity([programs.prepare, *(part.jaxpr for part in parts)]), wiring
     kernel = Staged(Static.recent(programs, key), list(closed.consts), common)
 
     needed = {
@@ -163,14 +162,8 @@ def stage(define: Callable[..., Problem], num_floats: int) -> Trace:
         if is_needed
     }
     is_wanted = [place in needed for place, operand in enumerate(common) if operand is None]
-    is_used = jaxprs.needed_inputs(closed.jaxpr, is_wanted)[len(closed.consts) :]
+    is_used = jaxprs.needed_inputs(programs.prepare, is_wanted)[len(closed.consts) :]
     return Trace(kernel, problem, found["run"], is_used)
-
-
-def _evaluate(jaxpr: Jaxpr, inputs: list[Any]) -> list[Any]:
-    """`inputs` are the constants and then the arguments."""
-    count = len(jaxpr.constvars)
-    return jaxpr_as_fun(ClosedJaxpr(jaxpr, inputs[:count]))(*inputs[count:])
 
 
 def _is_traced(value: Any) -> bool:

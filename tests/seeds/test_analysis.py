@@ -4,6 +4,7 @@ import functools
 import pickle
 import sys
 
+import jax
 import numpy as np
 import pytest
 
@@ -131,6 +132,8 @@ def test_sel_finds_values_as_users_write_them():
     assert study.grid["rate"] == (0.1, 1e-9, 3e-9)
     assert study.sel(rate=0.3 - 0.2, f=half, self=[1, 2]).mean("loss")[-1] == 7
     assert study.sel(self=1).sel(f="<lambda> #3", rate=3e-9).mean("loss")[-1] == 46
+    keys = swept({"key": jax.random.split(jax.random.key(0))}, [[1], [2]])
+    assert keys.sel(key=keys.grid["key"][1]).mean("loss")[-1] == 2
     part = study.sel(rate=[3e-9, 0.1], f=min, self=True)
     assert (part.grid, [runs.mean("loss")[-1] for runs in part]) == ({"rate": (3e-9, 0.1)}, [33, 1])
 
@@ -176,7 +179,7 @@ def test_tables_are_short_and_count_the_diverged(study):
 
 def test_plots_show_means_bands_and_divergence(study):
     figure = pytest.importorskip("matplotlib.figure").Figure()
-    curves, finals = figure.subplots(2)
+    curves, finals, named = figure.subplots(3)
     runs = study.sel(method="a", rate=1)
     assert runs.plot("loss", ax=curves) is curves
     np.testing.assert_allclose(curves.lines[0].get_xydata(), [[0, 10], [5, 2.1]])
@@ -191,6 +194,9 @@ def test_plots_show_means_bands_and_divergence(study):
     np.testing.assert_allclose(first.get_ydata(), [5.25, 1.05, 2.1, 420])
     assert (crosses.get_marker(), list(crosses.get_xdata())) == ("x", [10])
     assert (finals.get_xscale(), finals.get_yscale(), finals.get_xlabel()) == ("log", "log", "rate")
+    swept({"rule": [None, "b"]}, [[1, 2], [np.nan] * 2]).plot("loss", x="rule", ax=named)
+    assert [list(line.get_xdata()) for line in named.lines] == [["None", "b"], ["b"]]
+    figure.draw_without_rendering()
 
 
 def test_a_dataset_has_labels_and_goes_to_pandas_and_netcdf(study, tmp_path):

@@ -75,6 +75,7 @@ def test_seeds_have_the_same_noise_in_every_cell():
     np.testing.assert_allclose(double, 2 * single, atol=2e-3)
 
 
+@pytest.mark.core
 def test_floats_compile_nothing_yet_a_redefined_global_is_seen(monkeypatch):
     run()
     monkeypatch.setattr(study, "TARGET", TARGET + 1)
@@ -91,7 +92,8 @@ def test_floats_compile_nothing_yet_a_redefined_global_is_seen(monkeypatch):
 
 def test_only_the_same_programs_have_the_same_identity():
     def identity(function):
-        return jaxprs.identity([jax.make_jaxpr(function)(np.ones(2, "f"), np.ones(2, "f")).jaxpr])
+        closed = jax.make_jaxpr(function)(np.ones(2, "f"), np.ones(2, "f"))
+        return jaxprs.identity([jaxprs.opened(closed)]), str(closed.consts)
 
     def functions():
         return [

@@ -68,7 +68,8 @@ class Member:
             starts = jax.tree.map(lambda leaf: leaf[:, *self.column], self._starts)
             found = fingerprint.take(self.problem, starts, self.ensemble.plan.placement, version)
             if isinstance(kernel := self.ensemble.kernel, Staged):
-                part = Part.measured(Program.of(*kernel.programs).constants, 0.0, 0.0)
+                program = Program.of(*kernel.programs, *kernel.constants)
+                part = Part.measured(program.constants, 0.0, 0.0)
                 found["probes"]["setup"] = part.reading, part.digest
             self._fingerprints[version] = found
         return self._fingerprints[version]

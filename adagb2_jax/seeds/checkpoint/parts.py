@@ -80,8 +80,11 @@ class Program:
     tolerance: float
 
     @classmethod
-    def of(cls, *jaxprs: Any) -> "Program":
-        found = [each for jaxpr in jaxprs for each in _contents(jaxpr)]
+    def of(cls, *parts: Any) -> "Program":
+        """Of jaxprs, and of arrays that they are given."""
+        found = [
+            each for part in parts for each in ([part] if is_numeric(part) else _contents(part))
+        ]
         dtypes = {getattr(getattr(each, "aval", None), "dtype", bool) for each in found}
         coarsest = max(jnp.finfo(d).eps for d in dtypes if jnp.issubdtype(d, jnp.inexact))
         values = [each.val if isinstance(each, Literal) else each for each in found]
