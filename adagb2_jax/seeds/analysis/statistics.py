@@ -49,7 +49,9 @@ def interval(values: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
         deviations = (values - mean) / unit
         second, third = (curves.mean(deviations**power) for power in (2, 3))
         spread = np.where(unit > 0, unit * np.sqrt(second * count / (count - 1)), 0)
-        skew = np.nan_to_num(third / second**1.5)
+        # Fisher's adjustment removes part of the bias in a small sample's skewness.
+        adjustment = np.sqrt(count * (count - 1)) / np.maximum(count - 2, 1)
+        skew = np.nan_to_num(third / second**1.5) * adjustment
         student = stats.t.ppf((1 + level) / 2, count - 1) / np.sqrt(count)
 
         def hall(quantile: np.ndarray) -> np.ndarray:
