@@ -1,6 +1,7 @@
 """Floating-point care that keeps iterates inside the box to the last bit."""
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from adagb2_jax.vectors import entries
+from adagb2_jax.vectors import entries, trees
 
 Clip = Callable[[jax.Array, Any, Any], jax.Array]
 
@@ -19,11 +20,30 @@ def narrow(value: Any, dtype: DTypeLike) -> Any:
     if not isinstance(value, jax.Array):
         with np.errstate(over="ignore"):
             return value.astype(dtype)
-    source, target = jnp.finfo(value.dtype), jnp.finfo(dtype)
-    if target.nmant < source.nmant:
-        # XLA may drop a cast down that is followed by a cast up. It never drops this.
-        value = jax.lax.reduce_precision(value, source.nexp, target.nmant)
+    if jnp.finfo(dtype).nmant < jnp.finfo(value.dtype).nmant:
+        value = _rounded(value, np.dtype(dtype))
     return value.astype(dtype)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _rounded(value: jax.Array, dtype: np.dtype) -> jax.Array:
+    """The nearest number of `dtype`, still in the dtype of `value`, so that a cast changes nothing.
+
+    XLA's GPU compiler drops a cast down that is followed by a cast up, and a TPU may keep the
+    excess precision. Neither may drop `reduce_precision` or `round`.
+    """
+    target = jnp.finfo(dtype)
+    if dtype != np.float16:
+        exponent_bits = min(jnp.finfo(value.dtype).nexp, max(target.nexp, 8))
+        return jax.lax.reduce_precision(value, exponent_bits, target.nmant)
+    # reduce_precision flushes subnormal numbers. Those of float16 are in use: 6e-5 is one.
+    spacing = float(target.smallest_subnormal)
+    multiples = jax.lax.round(value * (1 / spacing), jax.lax.RoundingMethod.TO_NEAREST_EVEN)
+    normal = jax.lax.reduce_precision(value, target.nexp, target.nmant)
+    return jnp.where(jnp.abs(value) < float(target.tiny), multiples * spacing, normal)
+
+
+_rounded.defjvp(lambda dtype, primals, tangents: (_rounded(primals[0], dtype), tangents[0]))
 
 
 @jax.custom_jvp
@@ -86,27 +106,42 @@ def round_up(bound: Any, dtype: DTypeLike) -> Any:
 
 def landing_step(
     step: jax.Array,
-    x: jax.Array,
+    leaf: jax.Array,
     lower: Any,
     upper: Any,
     dtype: DTypeLike,
     clip: Clip = entries.clip,
 ) -> jax.Array:
-    """`step` in `dtype`, cut so that the rounded sum `x + step` lies in [lower, upper].
+    """`step` in `dtype`, cut so that the rounded sum of x = `leaf` and it lies in [lower, upper].
 
     `x + (lower - x)` often rounds to just below `lower`. From inside the box, one ulp less of a
     step mends that, and from outside one more. A pinned entry has no room to aim at: its step is
     left as it is, and lands where the next one is exact.
     """
+    x = trees.widen(leaf)
+    starts = [x]
+    if trees.dtype_of(leaf) != x.dtype:
+        # If the same program has computed a half-precision leaf, XLA may show it rounded to one
+        # reader and with excess precision to another. The step must land from both.
+        x, excess = _rounded(x, trees.dtype_of(leaf)), x
+        starts = [entries.at_most(x, excess), entries.at_least(x, excess)]
     coarsest = min(np.dtype(dtype), x.dtype, key=lambda each: jnp.finfo(each).nmant)
-    step = narrow(clip(step, lower - x, upper - x), coarsest)
-    landing = x + step.astype(x.dtype)
+    step = narrow(clip(step, lower - starts[0], upper - starts[-1]), coarsest)
+    landings = [start + step.astype(x.dtype) for start in starts]
+    lands = functools.reduce(operator.and_, (clip(end, lower, upper) == end for end in landings))
     inside, pinned = clip(x, lower, upper) == x, lower == upper
     if coarsest == x.dtype:
         # As nextafter, in a fraction of its instructions; a longer step may gain two ulps.
         one, eps = x.dtype.type(1), jnp.finfo(x.dtype).eps
         longer = (jnp if isinstance(pinned, jax.Array) else np).where(pinned, one, one + eps)
         mended = step * jnp.where(inside, one - eps / 2, longer)
+    elif coarsest == jnp.bfloat16:
+        # A TPU has no 16-bit integers, and compiles nextafter slowly. 0.6 eps of a normal number
+        # rounds to one ulp of it. A subnormal step is dropped or doubled.
+        info, wide = jnp.finfo(coarsest), step.astype(x.dtype)
+        share = jnp.where(jnp.abs(wide) < float(info.tiny), 1, 0.6 * float(info.eps))
+        change = jnp.where(inside, -share, jnp.where(pinned, 0, share))
+        mended = narrow(wide * (1 + change), coarsest)
     else:
         mended = _next_after(step, jnp.where(inside, 0, jnp.where(pinned, step, 2 * step)))
-    return jnp.where(clip(landing, lower, upper) == landing, step, mended).astype(dtype)
+    return jnp.where(lands, step, mended).astype(dtype)
