@@ -115,9 +115,11 @@ def _monte_carlo(mesh: Mesh) -> Program:
         try:
             workloads.by_monte_carlo(_SEEDS, _STEPS)
         except InterruptedError:
-            problem, runs, span, capacity, _ = loop.call_args.args
+            problem, _, runs, span, capacity, _ = loop.call_args.args
     placement = Placement.on(mesh if mesh.size > 1 else None)
-    advance = jax.jit(lambda *inputs: ensemble._advance(problem, *inputs, capacity, placement))
+    advance = jax.jit(
+        lambda *inputs: ensemble._advance(problem, None, *inputs, capacity, placement)
+    )
     runs = placed(runs, mesh, least_rank=1)
     return Program(advance.lower(runs, span), runs.x)
 
