@@ -32,8 +32,9 @@ _GAIN, _DELAY = 10.0, 0.04
 # at a negative coherence, since the decay later removes the noise of long steps. The tolerance for
 # that rises with the number of parameters, and has half of this value at _MANY.
 _TOLERANCE, _MANY = 0.6, 200
-# No step is longer than about _CAP / sqrt(k) of the parameters' size, unless the batches agree.
-_CAP, _GREATEST_LIFT = 0.3, 3.0
+# No step is longer than about _CAP / sqrt(k) of the parameters' size. That cap rises while the
+# batches agree, and falls while they do not.
+_CAP, _GREATEST_LIFT = 0.36, 3.0
 # A negative coherence says that the anchor is better than x, since its noise is averaged out. So
 # over about the last tenth of the run x is drawn toward it, the more the lower the coherence is.
 _RETREAT, _RETREAT_POWER = 20.0, 10
@@ -113,8 +114,8 @@ class Control(NamedTuple):
 
     def cap(self, timing: Timing, shape: Shape) -> jax.Array:
         """The longest step, as a share of the size of what it moves."""
-        lift = 1 / jnp.clip(1 - self.coherence, 1 / _GREATEST_LIFT, 1)
-        return _CAP * shape.boldness * lift * timing.cap_factor
+        lift = 1 / jnp.maximum(1 - self.coherence, 1 / _GREATEST_LIFT)
+        return _CAP * shape.boldness * timing.noise_factor * lift * timing.cap_factor
 
     def retreat(self, timing: Timing) -> jax.Array:
         """The share of the way to the anchor that a step goes."""
@@ -162,7 +163,7 @@ class Control(NamedTuple):
         # In a large model the coherence stays slightly negative however long the steps are. So far
         # below the cap the bonus only cancels that, or it would raise the length without end.
         many = shape.num_entries / (shape.num_entries + _MANY)
-        tolerance = _TOLERANCE * many * jnp.minimum(timing.decay, 1)
+        tolerance = _TOLERANCE * many * timing.noise_factor * jnp.minimum(timing.decay, 1)
         nearness = jnp.minimum(self.length / (self.size * self.cap(timing, shape)), 1)
         bonus = jnp.clip(-self.coherence, nearness ** (1 - shape.boldness) * tolerance, tolerance)
         climb = jnp.minimum(_CLIMB / horizon, 1) * evidence

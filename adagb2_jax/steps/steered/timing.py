@@ -14,8 +14,8 @@ _COUNTS = np.unique(np.exp2(np.arange(8 * 31) / 8).astype(np.int32) - 1)
 # step falls in that way. After this share of the run it stops falling, and the decay does the work.
 # The warm-up takes the same share, within its limits.
 _WARM_UP_SHARE, _SHORTEST_WARM_UP, _LONGEST_WARM_UP = 0.1, 10, 100
-# If no decay is to come, the cap is about where a decay would have it half-way.
-_STEADY_SHARE = 0.6
+# If no decay is to come, only the average removes the noise of long steps, so less of it is borne.
+_NOISE_WITH_NO_DECAY = 0.72
 # A run of unknown length is paced as if it had taken a tenth of its steps.
 _GUESS_PER_STEP = 10
 # But it may end at any step, so it crosses a narrow box as if only this many were left.
@@ -34,6 +34,7 @@ class Timing(NamedTuple):
         deadline: the steps in which to cross a narrow box.
         progress: the share of the run that has passed, or 0 if its length is not known.
         cap_factor: what the warm-up and the step's number make of the cap on its length.
+        noise_factor: lowers the cap and the tolerance if the run's length is not known.
         decay: sigma, the factor on this step.
         anchor_weight: how far the anchor moves toward x.
     """
@@ -43,6 +44,7 @@ class Timing(NamedTuple):
     deadline: jax.Array
     progress: jax.Array
     cap_factor: jax.Array
+    noise_factor: jax.Array
     decay: jax.Array
     anchor_weight: jax.Array
 
@@ -66,8 +68,8 @@ class Timing(NamedTuple):
         warm_up = jnp.clip(warm_up, 1, _LONGEST_WARM_UP)
         age = jnp.maximum(jnp.minimum(k, _WARM_UP_SHARE * horizon), warm_up)
         cap_factor = jnp.minimum(k / warm_up, 1) / jnp.sqrt(age)
-        cap_factor *= jnp.where(is_known, 1, _STEADY_SHARE).astype(dtype)
-        return cls(k, horizon, deadline, progress, cap_factor, decay, _L / (k + _L))
+        noise_factor = jnp.where(is_known, 1, _NOISE_WITH_NO_DECAY).astype(dtype)
+        return cls(k, horizon, deadline, progress, cap_factor, noise_factor, decay, _L / (k + _L))
 
 
 def values_of(schedule: Any) -> Any:
