@@ -190,11 +190,14 @@ def adagb2(
             s = box.landing_linear_step(x, g, w, eta, like=updates)  # The same step, sooner.
         else:
             s = packing.unpack(box.landing_step(x, s, like=packing.pack(updates)))
+        # With B = 0, gamma stays 1. Were the old one unused, jit would pair every later scalar of a
+        # donated state with its neighbour's buffer, and a GPU would copy each in a kernel.
+        gamma = state.gamma if curvature is None else problem.gamma
         state = Adagb2State(
             count=_add(state.count, 1),
             sum_of_squares=w_squared,
             # A driver learns from this that a traced rate was negative.
-            gamma=problem.gamma if user.request is None else problem.gamma + 0 * eta,
+            gamma=gamma if user.request is None else gamma + 0 * eta,
             num_products=_add(state.num_products, work.products),
             num_evaluations=_add(state.num_evaluations, work.evaluations),
             num_fallbacks=_add(state.num_fallbacks, problem.fell_back),

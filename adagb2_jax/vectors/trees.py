@@ -15,7 +15,7 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
 Tree = Any
-_LONGEST_ROW = 1024
+_LONGEST_ROW, _SHORT_VECTOR = 1024, 2**16
 _LEAVES_A_KERNEL = 8
 
 
@@ -95,10 +95,6 @@ def folded(tree: Tree) -> list[jax.Array]:
 def totals(*terms: Tree) -> list[jax.Array]:
     """The `total` of each of several like trees, in one pass that stores none of them."""
 
-    def sums(leaves: Any, axes: range) -> Any:
-        zeros = tuple(np.zeros((), leaf.dtype) for leaf in leaves)
-        return jax.lax.reduce(tuple(leaves), zeros, add, tuple(axes))
-
     def on_leaves(*leaves: jax.Array) -> Any:
         size, rank = leaves[0].size, leaves[0].ndim
         if any(map(may_be_split, leaves)):
@@ -107,10 +103,41 @@ def totals(*terms: Tree) -> list[jax.Array]:
         if rank <= 1:
             width = max(w for w in range(1, _LONGEST_ROW + 1) if size % w == 0)
             leaves, rank = tuple(leaf.reshape(size // width, width) for leaf in leaves), 2
-        return sums(sums(leaves, range(rank - 1, rank)), range(rank - 1))
+        return _sums(_sums(leaves, range(rank - 1, rank)), range(rank - 1))
 
     rows = [on_leaves(*leaves) for leaves in zip(*map(jax.tree.leaves, terms), strict=True)]
     return [total([row[index] for row in rows]) for index in range(len(terms))]
+
+
+def fast_totals(*terms: Tree) -> list[jax.Array]:
+    """`totals` for large trees, in the form that is fastest on the platform, whatever it stores."""
+
+    def one_by_one(*terms: Tree) -> list[jax.Array]:
+        return [total(term) for term in terms]
+
+    def by_rows(*terms: Tree) -> list[jax.Array]:
+        """The kernel that makes a leaf's terms also sums its rows, and one more sums all rows."""
+        groups, dtype = zip(*map(jax.tree.leaves, terms), strict=True), scalar_dtype(terms)
+        columns = zip(*map(_row_sums, groups), strict=True)
+        joined = [jnp.concatenate([r.ravel().astype(dtype) for r in each]) for each in columns]
+        return list(_sums(joined, range(1)))
+
+    if any(map(may_be_split, jax.tree.leaves(terms))):
+        return one_by_one(*terms)
+    # XLA's CPU compiler does not vectorize a reduction that has several results.
+    return jax.lax.platform_dependent(*terms, cpu=one_by_one, default=by_rows)
+
+
+def _row_sums(leaves: tuple[jax.Array, ...]) -> Any:
+    """A short vector's terms are stored instead, since a GPU would sum them in kernels of their own."""
+    if leaves[0].ndim <= 1 and leaves[0].size <= _SHORT_VECTOR:
+        return jax.lax.optimization_barrier(leaves)
+    return _sums(leaves, range(leaves[0].ndim)[-1:])
+
+
+def _sums(leaves: Any, axes: range) -> Any:
+    zeros = tuple(np.zeros((), leaf.dtype) for leaf in leaves)
+    return jax.lax.reduce(tuple(leaves), zeros, add, tuple(axes))
 
 
 def add(a: Tree, b: Tree) -> Tree:

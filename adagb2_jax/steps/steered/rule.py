@@ -79,9 +79,8 @@ class Steered:
         trailing = functools.partial(_trailing, timing)
         displacement = jax.tree.map(trailing, point.params, displacement, step, *offsets)
         sums = _summed(terms, control, shape)
-        rate = (
-            timing.decay * control.length / jnp.where(control.is_measuring, jnp.inf, control.scale)
-        )
+        rate = timing.decay * control.length / jnp.where(control.is_measuring, 1, control.scale)
+        rate = jnp.where(control.is_measuring, state.rate, rate)
         state = state.holding(control.after(sums, timing, shape))
         return step, state._replace(rate=rate, inner=inner, displacement=displacement), Work()
 
@@ -160,10 +159,7 @@ def _summed(terms: list[Tree], control: Control, shape: Shape) -> Sums:
     terms = jax.lax.stop_gradient(terms)
     if shape.num_entries <= _SMALL_TREE:
         return Sums(*trees.totals(*terms))
-    # XLA's CPU compiler does not vectorize a reduction that has several results.
-    totals = jax.lax.platform_dependent(
-        *terms, cpu=lambda *terms: list(map(trees.total, terms)), default=trees.totals
-    )
+    totals = trees.fast_totals(*terms)
     everything = jnp.full_like(totals[0], float(shape.num_entries))
     sums = Sums._make([*totals, everything])
     return sums._replace(moving=jnp.where(control.is_measuring, everything, sums.moving))
