@@ -10,6 +10,7 @@ import optax
 import pytest
 
 import adagb2_jax as ab
+from adagb2_jax.vectors import trees
 from tests import support
 
 COLLECTIVES = re.compile("all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter")
@@ -100,3 +101,13 @@ def test_shard_map_over_the_data(x64, pair):
         out_specs=jax.P(),
     )
     np.testing.assert_allclose(jax.jit(mapped)(data), run(data, lambda value: value), atol=1e-6)
+
+
+@pytest.mark.parametrize("platform", ["cpu", "default"])
+def test_each_platforms_sums_of_a_large_tree_are_right(monkeypatch, platform):
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *xs, **forms: forms[platform](*xs))
+    rng, shapes = np.random.default_rng(0), [(), (0,), (5,), (70_000,), (3, 4, 50)]
+    terms = [[rng.random(shape, "float32") for shape in shapes] for _ in range(2)]
+    expected = [sum(np.sum(leaf, dtype=float) for leaf in term) for term in terms]
+    found = jax.jit(lambda *terms: trees.fast_totals(*terms))(*terms)
+    np.testing.assert_allclose(found, expected, rtol=2e-5)

@@ -129,7 +129,7 @@ def fast_totals(*terms: Tree) -> list[jax.Array]:
 
 
 def _row_sums(leaves: tuple[jax.Array, ...]) -> Any:
-    """A short vector's terms are stored instead, since a GPU would sum them in kernels of their own."""
+    """A short vector's terms are stored instead, since their sum would take kernels of its own."""
     if leaves[0].ndim <= 1 and leaves[0].size <= _SHORT_VECTOR:
         return jax.lax.optimization_barrier(leaves)
     return _sums(leaves, range(leaves[0].ndim)[-1:])

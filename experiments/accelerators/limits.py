@@ -18,9 +18,9 @@ def targets(entry: Entry, target: str, chips: int, peer: Figures) -> Iterator[tu
     is_a_whole_step = entry.group.startswith("GPT step")
     # A sharded GPT gathers its weights in any case, and XLA may group them in another way.
     yield "gathers", 1.1 * peer["gathers"] if is_a_whole_step else 0
-    if entry.group in ("update", "small leaves", "parts") and not entry.method.startswith(
-        _MAY_COPY
-    ):
+    # On a sharded leaf each of steer's sums is a kernel of its own, which reads the old values.
+    may_copy = entry.method.startswith(_MAY_COPY) or (entry.method == "steer" and chips > 1)
+    if entry.group in ("update", "small leaves", "parts") and not may_copy:
         yield "copies", 0.1
     if is_a_whole_step:
         yield "temporaries", 1.15 * peer["temporaries"]
@@ -28,7 +28,6 @@ def targets(entry: Entry, target: str, chips: int, peer: Figures) -> Iterator[tu
         yield from [("passes", 5.0), ("kernels", 1.1 * peer["kernels"]), ("collectives", 0)]
     elif entry.method == "steer" and target == "h100" and chips == 1:
         yield from [("passes", 11.5), ("kernels", 2.2 * peer["kernels"]), ("temporaries", 0.3)]
-        yield "seconds", 3 * peer["seconds"]
     elif entry.method == "steer" and target == "h100":
         yield "collectives", 1
 

@@ -10,6 +10,7 @@ import optax
 import pytest
 
 import adagb2_jax as ab
+from adagb2_jax.steps.steered import control
 from adagb2_jax.steps.steered.timing import Timing
 from tests import support
 from tests.training.regression import (
@@ -31,7 +32,7 @@ def whole_loss(x):
     return squares(x, (INPUTS, TARGETS))
 
 
-def in_numpy(x, horizon):
+def in_numpy(x, horizon, boldness):
     """The rule as docs/algorithm.md gives it, along Adam's direction and with no bounds."""
     mean, square, moved = np.zeros((3, len(x)))
     length = scale = size = coherence = vote = 0
@@ -41,17 +42,12 @@ def in_numpy(x, horizon):
         g = 2 * a.T @ (a @ x - TARGETS[rows]) / len(a)
         mean, square = 0.9 * mean + 0.1 * g, 0.99 * square + 0.01 * g**2
         u = -mean / (1 - 0.9**k) / (np.sqrt(square / (1 - 0.99**k)) + 1e-12)
-        if horizon:
-            total, warm_up, decay, weight = (
-                horizon,
-                horizon / 10,
-                1 - (k - 1) / horizon,
-                5 / (k + 5),
-            )
-        else:
-            total, warm_up, decay, weight = 10 + 5 * k, 100, 1, 9 / (k + 9)
-        cap = 0.38 * min(k / warm_up, 1) / max(min(k, total / 10), warm_up) ** 0.5
-        lifted = cap / np.clip(1 - coherence, 0.25, 1)
+        total, weight = horizon or 10 * (k + 1), 6 / (k + 6)
+        passed, warm_up, noise = ((k - 1) / total, total / 10, 1) if horizon else (0, 10, 0.72)
+        decay = 1 - passed
+        age = max(min(k, total / 10), warm_up)
+        cap = 0.36 * boldness * noise * min(k / warm_up, 1) / age**0.5
+        lifted = cap / max(1 - coherence, 1 / 3)
 
         own = np.minimum(0.3 * weight**0.5 * np.abs(moved), lifted * np.maximum(np.abs(x), size))
         rates.append(decay * length / scale if k > 1 else 0)
@@ -59,6 +55,7 @@ def in_numpy(x, horizon):
             step = -1e-4 * np.abs(x) * np.sign(g)
         else:
             step = decay * np.maximum(own, length) * np.clip(u / scale, -10, 10)
+            step -= np.clip(-20 * passed**10 * weight * coherence, 0, 0.5) * moved
         if k < 200 or g @ step > 0:
             step = np.where(g * step > 0, 0, step)
 
@@ -70,26 +67,29 @@ def in_numpy(x, horizon):
             p = np.where(own > length, 0, -g * moved)
             c, memory = p.sum() / np.abs(p).sum() if p.any() else 1, max(0.1, 1 / (k - 1))
             vote += memory * (np.sign(c) - vote)
-            tolerance = 0.6 * decay * len(x) / (len(x) + 200)
-            nearness = min(length / (size * lifted), 1) ** 2
+            tolerance = 0.6 * noise * decay * len(x) / (len(x) + 200)
+            nearness = min(length / (size * lifted), 1) ** (1 - boldness)
             bonus = np.clip(-coherence, nearness * tolerance, tolerance)
-            climb = min(70 / total, 1) * max(vote - 0.3, 0) / 0.7 * (c > 0)
-            length *= np.exp(climb + 12 * (c + bonus) / (k + 0.06 * total + 3))
+            climb = min(90 / total, 1) * max(vote - 0.3, 0) / 0.7 * (c > 0)
+            length *= np.exp(boldness * (climb + 10 * (c + bonus) / (k + 0.04 * total + 3)))
             coherence += memory * (c - coherence)
-        length = min(length, size * cap / np.clip(1 - coherence, 0.25, 1))
+        length = min(length, size * cap / max(1 - coherence, 1 / 3))
         x, moved = x + step, (1 - weight) * (moved + step)
     return x, x - moved, rates
 
 
 @pytest.mark.parametrize("horizon", [STEPS, None])
-@pytest.mark.parametrize("offset", [0.02, 30.0], ids=["near", "far"])
-def test_the_steps_are_those_of_the_equations(x64, horizon, offset):
+@pytest.mark.parametrize(("offset", "small_leaf"), [(0.02, 2), (30.0, 8)], ids=["near", "far"])
+def test_the_steps_are_those_of_the_equations(x64, monkeypatch, horizon, offset, small_leaf):
+    """Beside a small leaf of 2 entries, this one of 8 counts as a large model's."""
+    monkeypatch.setattr(control, "_SMALL_LEAF", small_leaf)
+
     def loss(x, batch):
         return jnp.mean((batch[0].astype(float) @ x - batch[1].astype(float)) ** 2)
 
     x0 = np.linalg.lstsq(INPUTS.astype(float), TARGETS)[0] + offset * np.logspace(-2, 0, 8)
     x, state, rates = train(ab.steer(num_steps=horizon), x0, loss)
-    expected = in_numpy(x0, horizon)
+    expected = in_numpy(x0, horizon, (small_leaf / 8) ** 0.2)
     np.testing.assert_allclose(rates, expected[2], rtol=1e-4)
     np.testing.assert_allclose([x, ab.averaged(state, x)], expected[:2], atol=1e-5)
     assert state.num_evaluations == 0
@@ -102,7 +102,7 @@ def train_in_units(size, unit, factor):
 
 @pytest.mark.parametrize("size", [0.0, 0.5, 5.0])
 def test_one_default_serves_any_units(size):
-    for unit, factor in (1.0, 1.0), (1e-6, 1.0), (1e3, 1.0), (1.0, 1e-9), (1e-3, 1e9):
+    for unit, factor in (1.0, 1.0), (1e-6, 1.0), (1e3, 1.0), (1e5, 1.0), (1.0, 1e-9), (1e-3, 1e9):
         x = train_in_units(size, unit, factor)
         np.testing.assert_allclose(x / unit, SOLUTION, atol=0.1, err_msg=f"{unit} {factor}")
         assert x.min() >= 0
@@ -149,7 +149,7 @@ def test_a_strong_weight_decay_does_not_turn_the_direction():
 
 @pytest.mark.lenient
 def test_weights_decay_as_in_optax_where_the_gradient_is_0():
-    tx = ab.steer(optax.adamw(1.0, weight_decay=0.1), lower=0, num_steps=STEPS)
+    tx = ab.steer(optax.adamw(1.0, weight_decay=0.1), lower=0, schedule=DECAY)
     x, _, rates = train(tx, jnp.ones(9), lambda x, batch: squares(x[:8], batch))
     np.testing.assert_allclose(x[8], np.prod(1 - 0.1 * rates), rtol=1e-4)
     assert x[8] < 0.9
@@ -223,7 +223,8 @@ def test_a_schedule_may_stand_in_for_num_steps(schedule):
 )
 def test_a_schedule_tells_the_length_of_the_run(schedule, horizon):
     zero = jnp.zeros((), jnp.int32)
-    assert Timing.of(zero, zero, None, schedule, "float32").horizon == pytest.approx(horizon, 0.1)
+    timing = Timing.of(zero, zero, None, schedule, 8, "float32")
+    assert timing.horizon == pytest.approx(horizon, 0.1)
 
 
 def test_a_schedule_that_cannot_be_traced_works_without_jit():

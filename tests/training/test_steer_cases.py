@@ -62,6 +62,12 @@ def test_ten_steps_cross_a_narrow_box(centre):
     np.testing.assert_allclose(x[0], centre - 0.125 * signs, atol=1e-3)
 
 
+def test_ten_steps_cross_a_narrow_box_with_no_known_length():
+    tx, signs = ab.steer(lower=-0.125, upper=0.125), np.float32([1, -1, 1])
+    x, state, _ = support.train(tx, jnp.zeros(3), 10, lambda x: signs @ x)
+    np.testing.assert_allclose(ab.averaged(state, x), -0.125 * signs, atol=2e-3)
+
+
 def test_ranges_give_each_parameter_its_scale():
     widths = np.float32([1e-6, 1, 1e5])
     best = widths * np.float32([0.2, 0.7, 0.9])

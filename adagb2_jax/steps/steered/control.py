@@ -161,7 +161,7 @@ class Control(NamedTuple):
         vote = self.vote + weight * (jnp.sign(coherence) - self.vote)
         evidence = jnp.where(coherence > 0, jnp.maximum(vote - _CHANCE, 0) / (1 - _CHANCE), 0)
         # In a large model the coherence stays slightly negative however long the steps are. So far
-        # below the cap the bonus only cancels that, or it would raise the length without end.
+        # below the cap its bonus only cancels that, or it would raise the length without end.
         many = shape.num_entries / (shape.num_entries + _MANY)
         tolerance = _TOLERANCE * many * timing.noise_factor * jnp.minimum(timing.decay, 1)
         nearness = jnp.minimum(self.length / (self.size * self.cap(timing, shape)), 1)

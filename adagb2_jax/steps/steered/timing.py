@@ -32,7 +32,7 @@ class Timing(NamedTuple):
         step: k, which counts from 1 and leaves out the steps that could not move.
         horizon: T, the run's length or a guess at it.
         deadline: the steps in which to cross a narrow box.
-        progress: the share of the run that has passed, or 0 if its length is not known.
+        progress: the share of `num_steps` that has passed, or 0 if it is not given.
         cap_factor: what the warm-up and the step's number make of the cap on its length.
         noise_factor: lowers the cap and the tolerance if the run's length is not known.
         decay: sigma, the factor on this step.
@@ -50,18 +50,26 @@ class Timing(NamedTuple):
 
     @classmethod
     def of(
-        cls, count: jax.Array, steps: jax.Array, num_steps: Any, schedule: Any, size: int, dtype: Any
+        cls,
+        count: jax.Array,
+        steps: jax.Array,
+        num_steps: Any,
+        schedule: Any,
+        size: int,
+        dtype: Any,
     ) -> "Timing":
         """Of `count` updates so far, `steps` moved. There are `size` parameters."""
         k, decay = steps.astype(dtype) + 1, scheduled_rate(schedule, count, dtype)
         known = jnp.asarray(_horizon_of(schedule) if num_steps is None else num_steps, dtype)
+        # A schedule's horizon is only a guess, and the run may go on long after it.
+        progress = jnp.zeros_like(k)
         if num_steps is not None:
+            progress = jnp.where(known >= 1, jnp.minimum(count.astype(dtype) / known, 1), jnp.nan)
             # Defazio et al. (arXiv:2310.07831) find a linear decay the best fixed schedule.
-            decay *= jnp.where(known >= 1, jnp.maximum(1 - count.astype(dtype) / known, 0), jnp.nan)
+            decay *= 1 - progress
         is_known = known < jnp.inf
         horizon = jnp.where(is_known, jnp.maximum(known, k), _GUESS_PER_STEP * (k + 1))
         deadline = jnp.where(is_known, horizon, k + _STEPS_LEFT)
-        progress = jnp.minimum(count.astype(dtype) / known, 1)
 
         # With no length to go by, a larger model warms up for longer.
         warm_up = jnp.where(is_known, _WARM_UP_SHARE * known, max(size**0.5 / 2, _SHORTEST_WARM_UP))
