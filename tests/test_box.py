@@ -163,8 +163,9 @@ def three_steps_above_zero():
 def test_every_form_of_a_bound_gives_the_same_iterates(lower):
     expected = three_steps_above_zero()
     assert expected["kernel"].min() < 1e-3, "the bound must matter"
-    chex.assert_trees_all_equal(three_steps(lower), expected)
-    chex.assert_trees_all_close(jax.jit(three_steps)(lower), expected, atol=1e-7)
+    # An array of bounds makes another program, in which XLA may fuse another multiply and add.
+    for found in three_steps(lower), jax.jit(three_steps)(lower):
+        chex.assert_trees_all_close(found, expected, rtol=2e-7, atol=1e-7)
 
 
 def test_none_frees_a_subtree_or_an_entry_and_a_list_may_be_a_tree():
