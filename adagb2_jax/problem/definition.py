@@ -96,7 +96,7 @@ class Problem:
 
     @classmethod
     def of(cls, code: Code, x0: Any, lower: Any, upper: Any, args: Any, scale: Any = None) -> Self:
-        x0, carried = variables.partition(x0)
+        x0, carried = variables.partition(x0, with_flax=not code.is_solved)
         optimizers.check(code.optimizer, x0)
         args, rest_of_args = arguments.separate(arguments.as_tuple(args), arguments.is_numeric)
         carried, rest_of_carried = arguments.separate(carried, arguments.is_array)
@@ -119,7 +119,8 @@ class Problem:
 
     def starting_at(self, x0: Any) -> Self:
         """The same problem from another start with the same leaves."""
-        params, others = variables.partition(x0)
+        x0 = x0 if self._carried else variables.as_start(x0)
+        params, others = variables.partition(x0, with_flax=not self.code.is_solved)
         # A model may hold functions that are new objects each time, and so seem another structure.
         params = jax.tree.unflatten(jax.tree.structure(self.x0), jax.tree.leaves(params))
         return self.replace(x0=params, _carried=arguments.separate(others, arguments.is_array)[0])

@@ -101,16 +101,26 @@ class Group:
         pairs = zip(self.distinct.items(), index, strict=True)
         return self.setup.settings({name: at[int(i)] for (name, at), i in pairs})
 
-    def telling_column(self) -> int:
-        """A cell whose floats are far from 0 and 1, where two formulas would most often agree."""
+    def representative(self) -> tuple[int, Problem]:
+        """The column and the problem of the cell by which a checkpoint knows this group.
+
+        Its floats are far from 0 and 1, where two formulas would most often agree. A cell that
+        cannot be built from Python's floats, as with crossed bounds, is passed over.
+        """
 
         def distance(value: Any) -> float:
             is_finite = isinstance(value, float) and math.isfinite(value)
             return min(abs(value), abs(value - 1), 0.25) if is_finite else 0
 
-        grid, lengths = self.setup.grid, [len(at) for at in self.distinct.values()]
-        index = [np.argmax([distance(grid[k][i]) for i in at]) for k, at in self.distinct.items()]
-        return int(np.ravel_multi_index(index, lengths))
+        axes = ([distance(self.setup.grid[k][i]) for i in at] for k, at in self.distinct.items())
+        totals = list(map(sum, itertools.product(*axes)))
+        columns = sorted(range(len(totals)), key=lambda column: -totals[column])
+        for column in columns:
+            with contextlib.suppress(ValueError):
+                problem = self.setup(self.settings(column))
+                _ = problem.optimizer  # Building it checks its settings.
+                return column, problem
+        return columns[0], self.setup(self.settings(columns[0]))
 
     def problem_for_results(self, column: int) -> Problem:
         """One whose `whole` may be called outside the trace."""

@@ -1,6 +1,7 @@
 """One run of one seed: its problem, its start, its step and its record. The engine batches them."""
 
 import functools
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from adagb2_jax.optimizer import adagb2
 from adagb2_jax.oracles.protocol import Function, as_oracle
-from adagb2_jax.problem import Code, Problem, Run, arguments, iteration
+from adagb2_jax.problem import Code, Problem, Run, arguments, iteration, variables
 from adagb2_jax.seeds.placement import Placement
 from adagb2_jax.settings import check_callable
 from adagb2_jax.vectors import Tree
@@ -41,13 +42,36 @@ def define(
         draw_start=x0 if is_drawn else None,
         metrics=tuple(checked_metrics(metrics).items()),
     )
-    start = _blank_start(x0) if is_drawn else placement.adopt(x0)
-    problem = Problem.of(code, start, *placement.adopt((lower, upper, args)))
-    if not is_drawn:
-        return problem
-    # Only the structure of a blank start is of use, so its arrays are not sent to the devices.
-    x0, carried = jax.tree.map(lambda _: np.zeros((), bool), (problem.x0, problem.carried))
-    return problem.replace(x0=x0).carrying(carried)
+    bounds_and_args = placement.adopt((lower, upper, args))
+
+    def problem_from(given: Any) -> Problem:
+        if not is_drawn:
+            return Problem.of(code, placement.adopt(given), *bounds_and_args)
+        # Only the structure of a blank start is of use, so its arrays are not sent to the devices.
+        problem = Problem.of(code, given, *bounds_and_args)
+        x0, carried = jax.tree.map(lambda _: np.zeros((), bool), (problem.x0, problem.carried))
+        return problem.replace(x0=x0).carrying(carried)
+
+    given = _blank_start(x0) if is_drawn else x0
+    if not variables.is_all_numbers(given):
+        return problem_from(given)
+    # In a start of numbers alone every leaf is a variable, and programs and checkpoints rely on
+    # that. Its masks and integers are carried only if the problem cannot take them as floats.
+    if not (names := variables.names_of_others(given)):
+        return problem_from(variables.as_start(given))
+    try:
+        problem = problem_from(variables.as_start(given))
+        jax.eval_shape(lambda p: record(p, start(p, jax.random.key(0))), problem)
+    except Exception:
+        return problem_from(given)
+    warnings.warn(
+        "x0 holds only numbers, so each of its leaves is trained as a float, and that includes "
+        f"{', '.join(names[:4])}{' and more' * (len(names) > 4)}. To hold such a leaf fixed, pass "
+        "it in args. If it is a variable, make it a float array.",
+        RuntimeWarning,
+        stacklevel=3,
+    )
+    return problem
 
 
 def checked_metrics(metrics: Any) -> dict[str, Any]:

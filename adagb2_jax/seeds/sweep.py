@@ -123,10 +123,9 @@ def _even_share(total: int, most: int) -> int:
 
 
 def _member(group: Group, ensemble: Ensemble) -> Member:
-    column = group.telling_column()
-    settings = group.settings(column)
+    column, problem = group.representative()
     layout = [numbers.tolist() for numbers in group.cells()]
-    return Member(ensemble, group.setup(settings), (column,), grids.describe(settings), layout)
+    return Member(ensemble, problem, (column,), grids.describe(group.settings(column)), layout)
 
 
 def _runs(

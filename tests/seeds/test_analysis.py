@@ -230,3 +230,11 @@ def test_without_the_extra_the_error_names_the_command(study, monkeypatch):
         with pytest.raises(ImportError, match=r"pip install 'adagb2-jax\[analysis\]'"):
             call()
     assert "Sweep of 2 method" in repr(study.best(over="rate"))
+
+
+def test_tables_count_a_metric_that_ends_as_nan_without_divergence():
+    history = {"loss": np.ones((3, 2)), "error": np.array([[1, 1], [1, np.nan], [1, np.nan]])}
+    status = np.full(3, ab.Status.MAX_STEPS)
+    runs = ab.Runs(np.zeros(3), status, np.ones(3), np.arange(2), history)
+    assert "error leaves out 2 seeds" in repr(runs)
+    assert "error leaves out 4 seeds" in repr(ab.Sweep.of({"rate": (1, 2)}, [runs, runs]))

@@ -226,3 +226,28 @@ def test_the_free_memory_heeds_a_container_and_a_limit_of_the_process(monkeypatc
 def test_it_refuses_to_be_traced():
     with pytest.raises(TypeError, match="cannot run under jit"):
         jax.jit(run)()
+
+
+@pytest.mark.parametrize("is_drawn", [False, True])
+def test_every_leaf_of_a_start_of_numbers_is_trained(is_drawn):
+    start = {"w": np.array([1, 2]), "mask": np.array([True, False])}
+
+    def loss(p, _):
+        return jnp.sum(p["w"] * p["mask"])
+
+    settings = {"optimizer": optax.sgd(0.25), "num_steps": 1, "lower": None, "metrics": None}
+    with pytest.warns(RuntimeWarning, match="trained as a float.*mask"):
+        runs = run(fun=loss, x0=(lambda _: start) if is_drawn else start, **settings)
+    np.testing.assert_array_equal(runs.x["w"][0], [0.75, 2])
+    np.testing.assert_array_equal(runs.x["mask"][0], [0.75, -0.5])
+
+
+def test_a_mask_that_cannot_be_a_float_is_carried():
+    start = {"w": np.array([1, 2]), "mask": np.array([True, False])}
+
+    def loss(p, _):
+        return jnp.sum(jnp.where(~p["mask"], p["w"], 0))
+
+    runs = run(fun=loss, x0=start, optimizer=optax.sgd(0.25), num_steps=1, metrics=None)
+    np.testing.assert_array_equal(runs.x["w"][0], [1, 1.75])
+    assert runs.x["mask"].dtype == bool

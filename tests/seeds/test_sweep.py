@@ -1,6 +1,7 @@
 """Running a sweep. What is done with its results is in test_analysis.py."""
 
 import contextlib
+import functools
 import math
 import pathlib
 import shutil
@@ -257,3 +258,14 @@ def test_bad_input_is_refused(changes, error, message):
 def test_it_refuses_to_be_traced():
     with pytest.raises(TypeError, match="sweep compiles and batches by itself"):
         jax.jit(run)()
+
+
+def test_cells_that_are_invalid_do_not_prevent_a_checkpoint(tmp_path):
+    def setup(lower, rate):
+        bounds = {"lower": lower, "upper": 0.25, "optimizer": functools.partial(ab.adagb2, rate)}
+        return {"fun": lambda x, _: jnp.sum(x**2), "x0": np.ones(2), **bounds}
+
+    grid = {"lower": [0.0, 0.5], "rate": [-2.0, 1.0]}
+    sizes = {"key": jax.random.key(0), "num_seeds": 2, "num_steps": 1}
+    study = ab.sweep(setup, grid, checkpoint=tmp_path / "study.npz", **sizes)
+    assert [runs.diverged.all() for runs in study] == [True, False, True, True]

@@ -223,3 +223,10 @@ def test_a_message_says_what_to_write(solve, changes, message):
     options = {"fun": functools.partial(jnp.square), **changes}
     with pytest.raises(TypeError, match=message):
         solve(options.pop("fun"), 1.0, **options)
+
+
+def test_an_integer_array_of_a_flax_module_is_a_variable():
+    nnx = pytest.importorskip("flax.nnx")
+    model = nnx.List([nnx.Param(jnp.ones(1)), nnx.Param(jnp.array([1]))])
+    result = ab.minimize(lambda m: jnp.sum((m[0][...] - 2) ** 2 + (m[1][...] - 2.5) ** 2), model)
+    np.testing.assert_allclose(jax.tree.leaves(result.x), [[2], [2.5]], rtol=1e-4)

@@ -1,7 +1,7 @@
 """Short tables of results, as text for a terminal and as HTML for a notebook."""
 
 import html
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -50,6 +50,7 @@ def of_runs(runs: Curves, where: str) -> Table:
     if lost := int(runs.diverged.sum()):
         causes = ", ".join(Status(code).name for code in np.unique(runs.status[runs.diverged]))
         notes = [f"{lost} of {len(runs.status)} seeds diverged ({causes}), and are left out above."]
+    notes += _notes_on_nan([runs], runs.history)
     return Table(f"Runs of {len(runs.status)} seeds{where}", rows, notes)
 
 
@@ -72,7 +73,17 @@ def of_cells(title: str, cells: Sequence[Curves], labels: Mapping[str, Sequence[
         notes.append(
             f"They leave out {sum(lost)} seeds that diverged, in {len(lost)} of the cells."
         )
-    return Table(title, rows, notes)
+    return Table(title, rows, notes + _notes_on_nan(cells, names))
+
+
+def _notes_on_nan(cells: Sequence[Curves], names: Iterable[str]) -> list[str]:
+    """A metric may end as NaN in a seed that has not diverged, and a mean skips that too."""
+    notes = []
+    for name in names:
+        having = [cell for cell in cells if name in cell.history and _is_scalar(cell.history[name])]
+        if count := sum(np.sum(np.isnan(c.history[name][:, -1]) & ~c.diverged) for c in having):
+            notes.append(f"{name} leaves out {count} seeds that did not diverge, but end as NaN.")
+    return notes
 
 
 def _is_scalar(values: np.ndarray) -> bool:
