@@ -53,7 +53,7 @@ def steer(
         curvature: has no effect on the steps. A state that was saved with it needs it again.
         axis_name: as for `adagb2`. Replicas that get the same gradients agree without it.
         num_steps: the number of updates in the run. The pace is fitted to it, and the steps decay
-            linearly to 0. The first update only measures, and later ones than this leave the
+            linearly to 0. The first update is a tiny probe, and later ones than this leave the
             parameters as they are.
 
     Example:
