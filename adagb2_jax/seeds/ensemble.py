@@ -78,8 +78,12 @@ class Ensemble:
     def history(self) -> Records:
         """The curves of all runs, with all that the chunks have recorded so far filled in."""
         if self._history is None:
-            shape, forms = (*self.shape, self.plan.num_records), self.forms[1]
-            self._history = {k: np.empty((*shape, *v.shape), v.dtype) for k, v in forms.items()}
+            # In memory the records come first, as in a block, so that filing one is a plain copy.
+            shape, rank = (self.plan.num_records, *self.shape), len(self.shape)
+            self._history = {
+                name: np.moveaxis(np.empty((*shape, *form.shape), form.dtype), 0, rank)
+                for name, form in self.forms[1].items()
+            }
         while self._waiting:
             place, first, blocks = self._waiting[0]
             for name, block in blocks.items():
