@@ -120,6 +120,10 @@ class Box:
             self._map(lambda x, _, high: high if high is _NO_UPPER else high - x, params),
         )
 
+    def widths(self, params: Tree) -> Tree:
+        """upper - lower, which is one number for a leaf whose bounds are."""
+        return self._map(lambda x, low, high: jnp.subtract(high, low).astype(x.dtype), params)
+
     def is_pressed(self, params: Tree, grads: Tree) -> Tree:
         """Whether each entry rests on a bound that its gradient would have it cross."""
 

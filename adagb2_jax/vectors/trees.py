@@ -119,13 +119,14 @@ def fast_totals(*terms: Tree) -> list[jax.Array]:
         """The kernel that makes a leaf's terms also sums its rows, and one more sums all rows."""
         groups, dtype = zip(*map(jax.tree.leaves, terms), strict=True), scalar_dtype(terms)
         columns = zip(*map(_row_sums, groups), strict=True)
+        if any(map(may_be_split, jax.tree.leaves(terms))):  # Joining the rows would gather them.
+            return one_by_one(*columns)
         joined = [jnp.concatenate([r.ravel().astype(dtype) for r in each]) for each in columns]
         return list(_sums(joined, range(1)))
 
-    if any(map(may_be_split, jax.tree.leaves(terms))):
-        return one_by_one(*terms)
-    # XLA's CPU compiler does not vectorize a reduction that has several results.
-    return jax.lax.platform_dependent(*terms, cpu=one_by_one, default=by_rows)
+    # XLA's CPU compiler does not vectorize a reduction that has several results, and its TPU
+    # compiler fuses none with other work. On a GPU, only such a one lets its kernel work in place.
+    return jax.lax.platform_dependent(*terms, cpu=one_by_one, tpu=one_by_one, default=by_rows)
 
 
 def _row_sums(leaves: tuple[jax.Array, ...]) -> Any:

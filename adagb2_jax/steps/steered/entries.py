@@ -50,8 +50,8 @@ def wanted_step(
     factor = jnp.sign(control.orientation) / jnp.where(control.is_measuring, 1, control.scale)
     steered = length * clip(factor * u, -_LONGEST_DIRECTION, _LONGEST_DIRECTION)
     first_share = jnp.where(control.steps == 0, FIRST_SHARE, 0).astype(x.dtype)
-    first = jnp.where(u == 0, 0, first_share * jnp.abs(x) * jnp.where(g > 0, -1, 1).astype(x.dtype))
-    return timing.decay * jnp.where(control.is_measuring, jnp.where(g == 0, 0, first), steered)
+    first = -first_share * jnp.abs(x) * jnp.sign(g)
+    return timing.decay * jnp.where(control.is_measuring, first, steered)
 
 
 def short_of_bounds(step: jax.Array, down: jax.Array, up: jax.Array) -> jax.Array:

@@ -64,6 +64,7 @@ class Steered:
             gradient,
             direction,
             displacement,
+            point.box.widths(point.params),
             *offsets,
         )
         wanted, *terms = jax.tree.transpose(jax.tree.structure(x), None, rows)
@@ -75,6 +76,9 @@ class Steered:
         # the step, which it would else compute once for x and again for the anchor.
         one = jnp.where(jnp.isnan(timing.decay), jnp.nan, jnp.ones((), dtype))
         step = jax.tree.map(lambda s: s / one.astype(s.dtype), step)
+        # The TPU compiler would do the same, and then need a copy of x.
+        stored = functools.partial(jax.tree.map, jax.lax.optimization_barrier)
+        step = jax.lax.platform_dependent(step, tpu=stored, default=lambda step: step)
 
         trailing = functools.partial(_trailing, timing)
         displacement = jax.tree.map(trailing, point.params, displacement, step, *offsets)
@@ -122,13 +126,14 @@ def _on_leaf(
     g: jax.Array,
     u: jax.Array,
     moved: jax.Array,
+    width: jax.Array,
     down: Any,
     up: Any,
 ) -> tuple[jax.Array, ...]:
     """The step that is wanted, and the terms of `Sums`."""
     control, timing, cap = _like(scalars, x)
     down, up = jnp.asarray(down, x.dtype), jnp.asarray(up, x.dtype)
-    fixed = jax.lax.stop_gradient((x, moved, up - down))
+    fixed = jax.lax.stop_gradient((x, moved, width))
     common, own = entries.step_lengths(*fixed, control, timing, cap)
     # An entry that travels on its own says nothing of the common length. One with no gradient
     # stays with that length, so that it decays as in optax.
@@ -136,14 +141,16 @@ def _on_leaf(
     step = entries.wanted_step(
         fixed[0], g, u, jnp.where(is_on_its_own, own, common), control, timing
     )
-    step -= jnp.where(u == 0, 0, control.retreat(timing) * fixed[1])
+    step = jnp.where(u == 0, 0, step - control.retreat(timing) * fixed[1])
 
-    p = jnp.where(is_on_its_own | (moved == 0), 0, -g * moved)  # A frozen entry's g may be NaN.
+    # A frozen entry's g may be NaN. Were |p| taken from p, the TPU compiler would store p.
+    abstains = is_on_its_own | (moved == 0)
+    p, magnitude = (jnp.where(abstains, 0, v) for v in (-g * moved, jnp.abs(g) * jnp.abs(moved)))
     is_uphill = (control.orientation == 0) & (g * u > 0)
     square = u * jnp.where(is_uphill, -u, u)
     if is_small:
         # An adapter's first factor has no gradient at first, but it tells the size all the same.
-        is_sized = ((u != 0) | (control.is_measuring & (g == 0))) & (down < up)
+        is_sized = ((u != 0) | (control.is_measuring & (g == 0))) & (width > 0)
         rest = [square, u != 0, jnp.where(is_sized, x * x, 0), is_sized]
     else:
         # XLA's GPU compiler stores whatever two terms share, and reads it in a second kernel. So u
@@ -151,7 +158,7 @@ def _on_leaf(
         # count toward the size.
         square = jnp.where(control.is_measuring | (jnp.abs(moved) > 0), square, 0)
         rest = [square, moved != 0, x * x]
-    terms = (term.astype(x.dtype) for term in (p, jnp.abs(p), *rest))
+    terms = (term.astype(x.dtype) for term in (p, magnitude, *rest))
     return entries.short_of_bounds(step, down, up), *terms
 
 
