@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from adagb2_jax.curvature.dense import MatrixProduct
 from adagb2_jax.curvature.protocol import Count, Operator
 from adagb2_jax.point import Point
 from adagb2_jax.vectors import Tree, control, trees
@@ -156,16 +155,6 @@ class Subproblem:
         """
         grads, linear_step = self.point.unpacked.grads, self._unpacked_linear_step()
         return jax.tree.map(lambda g, s: jnp.where(jnp.isinf(g), -s, g), grads, linear_step)
-
-    def matrix(self) -> tuple[jax.Array, Work]:
-        """B_k, for parameters that are one vector, and its cost. What is not finite becomes 0."""
-        if self._operator is not None and isinstance(self._operator.product, MatrixProduct):
-            matrix, work = self._operator.product.matrix, Work()
-        else:
-            matrix, costs = jax.vmap(self.product)(jnp.diag(jnp.ones_like(self.gradient)))
-            work = Work(*(jnp.sum(cost, dtype=jnp.int32) for cost in costs))
-        is_sound = jnp.isfinite(matrix) & jnp.isfinite(matrix.T) & ~self.fell_back
-        return jnp.where(is_sound, matrix, 0), work
 
     def product(self, vector: Tree) -> tuple[Tree, Work]:
         """B_k times `vector`, and its cost."""

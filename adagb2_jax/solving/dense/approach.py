@@ -11,15 +11,13 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from adagb2_jax.box import Box
 from adagb2_jax.contract import Trial
 from adagb2_jax.problem import Problem
-from adagb2_jax.solving import scaling
 from adagb2_jax.solving.dense import bfgs
 from adagb2_jax.solving.dense.convergence import Iterate
+from adagb2_jax.solving.dense.elimination import diagonal, times
 from adagb2_jax.solving.termination import Limits
 from adagb2_jax.steps import agreement
-from adagb2_jax.steps.dense.elimination import diagonal, times
 from adagb2_jax.vectors import trees
 
 _FEWEST_VARIABLES, _EVALUATIONS_A_VARIABLE, _MOST_GROWTH = 11, 15, 10.0
@@ -51,20 +49,19 @@ class Approach(NamedTuple):
     @classmethod
     def at(cls, now: Iterate, goes_on: jax.Array) -> "Approach":
         # The slope's part keeps a variable with little curvature from stepping past its length.
-        stiffness = jnp.abs(diagonal(now.matrix)) + jnp.abs(now.at.gradient) / now.rule.lengths
+        stiffness = jnp.abs(diagonal(now.matrix)) + jnp.abs(now.at.gradient) / now.region.lengths
         inverse = jnp.diag(jnp.where(stiffness > 0, now.unit / stiffness, 0))
-        return cls(inverse, now.rule.radius, goes_on)
+        return cls(inverse, now.region.radius, goes_on)
 
     def step(self, problem: Problem, now: Iterate) -> tuple["Approach", Iterate, jax.Array]:
         """Tries one point. Returns the new state and iterate, and whether the point was kept."""
-        at, lengths = now.at, jnp.maximum(now.rule.lengths, now.rule.greatest)
-        box = Box.around(at.params, **scaling.scaled_bounds(problem.box, now.scale))
-        is_held = box.is_pressed(at.params, at.gradient)
+        at, lengths = now.at, jnp.maximum(now.region.lengths, now.region.greatest)
+        is_held = problem.box.is_pressed(now.x, at.gradient)
         pull = jnp.where(is_held, 0, at.gradient / now.unit)
         way = jnp.where(is_held, 0, -times(self.inverse, pull))
         way = jnp.nan_to_num(way * jnp.minimum(self.radius / trees.norm(way / lengths), 1))
 
-        x = box.project(at.params + way) * now.scale
+        x = problem.box.project(now.x + way * now.scale)
         loss, grads = jax.value_and_grad(problem.value_fn(x))(x)
         trial = Trial(x / now.scale, loss.astype(x.dtype), grads * now.scale)
         step, rise = trial.params - at.params, trial.loss - at.loss
@@ -72,9 +69,11 @@ class Approach(NamedTuple):
         criticality = problem.box.criticality(x, grads)
         is_kept = jnp.isfinite(rise) & jnp.isfinite(criticality)
         is_kept &= rise < agreement.ACCEPTABLE * jnp.minimum(slope, 0)
-        rule = now.rule._replace(greatest=jnp.maximum(now.rule.greatest, jnp.abs(trial.params)))
-        kept = trial, criticality, rule
-        kept = trees.select(is_kept, kept, (at, now.criticality, now.rule))
+        region = now.region._replace(
+            greatest=jnp.maximum(now.region.greatest, jnp.abs(trial.params))
+        )
+        kept = x, trial, criticality, region
+        kept = trees.select(is_kept, kept, (now.x, at, now.criticality, now.region))
 
         # Only the entries that moved take part, so the inverse is that of the Hessian among them.
         change = (trial.gradient - at.gradient) / now.unit
@@ -88,5 +87,5 @@ class Approach(NamedTuple):
         shrunk = length * jnp.fmin(jnp.fmax(slope / (slope - rise) / 2, 0.1), 0.5)
         radius = jnp.where(is_kept, jnp.maximum(2 * length, self.radius), shrunk)
         goes_on = -trees.dot(way, pull) * now.unit > trees.resolution(x) * now.height
-        now = now._replace(at=kept[0], criticality=kept[1], rule=kept[2])
+        now = now._replace(x=kept[0], at=kept[1], criticality=kept[2], region=kept[3])
         return Approach(inverse, radius, goes_on), now, is_kept

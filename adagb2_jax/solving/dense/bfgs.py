@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from adagb2_jax.steps.dense.elimination import times
+from adagb2_jax.solving.dense.elimination import times
 from adagb2_jax.vectors import trees
 
 

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 
 from adagb2_jax.contract import Trial
 from adagb2_jax.solving import scaling, termination
+from adagb2_jax.solving.dense.elimination import diagonal
+from adagb2_jax.solving.dense.region import TrustRegion
 from adagb2_jax.solving.termination import Limits
 from adagb2_jax.steps.agreement import slope_along
-from adagb2_jax.steps.dense import DenseState
-from adagb2_jax.steps.dense.elimination import diagonal
 from adagb2_jax.vectors import trees
 
 _PATIENCE = 10
@@ -20,14 +20,16 @@ class Iterate(NamedTuple):
     """The point that the search has kept, in the variables x / `scale`, and what is known there.
 
     Attributes:
-        rule: the state of the rule after it has chosen the next step.
-        unit: the rule sees the loss divided by this.
+        x: that point in the user's units. A tiny bound may underflow in the scaled ones.
+        region: the trust region, once the next step has been proposed in it.
+        unit: the region sees the loss divided by this.
     """
 
+    x: jax.Array
     at: Trial
     matrix: jax.Array
     criticality: jax.Array
-    rule: DenseState
+    region: TrustRegion
     scale: jax.Array
     unit: jax.Array
     first_loss: jax.Array
@@ -45,23 +47,23 @@ class Iterate(NamedTuple):
     @property
     def promise(self) -> jax.Array:
         """The decrease that Newton's step promises."""
-        return -slope_along(self.rule.newton.step, self.at.gradient) / 2
+        return -slope_along(self.region.newton.step, self.at.gradient) / 2
 
     @property
     def is_singular(self) -> jax.Array:
         """Whether rounding has hidden some direction from B, whose Newton step then falls short."""
         least = 100 * self.scale.size * trees.resolution(self.scale)
-        return ~(self.rule.newton.least_pivot > least)
+        return ~(self.region.newton.least_pivot > least)
 
     def is_suspect(self, room: tuple[jax.Array, jax.Array], is_exact: bool) -> jax.Array:
         """Whether this may be a saddle, an inflection or a plateau, for all that B shows."""
-        at, rule, sizes = self.at, self.rule, scaling.or_else(self.rule.greatest, 1)
+        at, region, sizes = self.at, self.region, scaling.or_else(self.region.greatest, 1)
         curvatures = jnp.abs(diagonal(self.matrix))
         influence = (jnp.abs(at.gradient) + curvatures * sizes) * sizes
-        dwindled = trees.resolution(sizes) ** 0.5 * self.unit * rule.steepest * sizes**2
+        dwindled = trees.resolution(sizes) ** 0.5 * self.unit * region.steepest * sizes**2
         is_faint = influence <= jnp.maximum(self.rounding, dwindled)
         if not is_exact:  # A convex B shows no saddle. Steps lead away from one, unless they are 0.
-            is_faint |= (at.gradient == 0) & (jnp.abs(at.params) == rule.greatest) & (at.loss > 0)
+            is_faint |= (at.gradient == 0) & (jnp.abs(at.params) == region.greatest) & (at.loss > 0)
         # The step that remains, however short, may release a variable into a long valley.
         is_loose = at.gradient**2 <= curvatures * (2 * self.promise + self.rounding)
         is_faint |= is_loose & ((room[0] == 0) | (room[1] == 0))
@@ -88,15 +90,17 @@ class Progress(NamedTuple):
         self, now: Iterate, step: jax.Array, given: jax.Array, limits: Limits
     ) -> tuple["Progress", jax.Array, jax.Array]:
         """The new record, whether the search is stuck, and whether it has converged."""
-        at, rule, eps, rounding = now.at, now.rule, trees.resolution(step), now.rounding
+        at, region, eps, rounding = now.at, now.region, trees.resolution(step), now.rounding
         # A variable that tends to 0 has no size of its own.
-        sizes = jnp.where(given > 0, given, jnp.maximum(abs(at.params), eps**0.5 * rule.greatest))
-        length, stride = (termination.relative_length(s, sizes) for s in (rule.newton.step, step))
+        sizes = jnp.where(given > 0, given, jnp.maximum(abs(at.params), eps**0.5 * region.greatest))
+        length, stride = (termination.relative_length(s, sizes) for s in (region.newton.step, step))
         promise = now.promise
 
         # At a kink the loss falls forever, in steps of next to nothing.
         has_fallen = (at.loss < self.loss - rounding) & (stride > eps ** (1 / 3))
-        is_blind = now.is_singular & (jnp.abs(rule.last_prediction * now.unit - promise) < promise)
+        is_blind = now.is_singular & (
+            jnp.abs(region.last_prediction * now.unit - promise) < promise
+        )
         has_gained = (has_fallen & ~is_blind) | (promise < 0.9 * self.promise)
         progress = Progress(
             loss=jnp.where(has_fallen, at.loss, self.loss),

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from adagb2_jax.contract import Trial
 from adagb2_jax.solving import scaling
 from adagb2_jax.solving.dense import bfgs
+from adagb2_jax.solving.dense.elimination import times
 from adagb2_jax.solving.verification.candidate import Candidate
 from adagb2_jax.steps.agreement import ACCEPTABLE
-from adagb2_jax.steps.dense.elimination import times
 from adagb2_jax.vectors import control, trees
 from adagb2_jax.vectors.scatter import scatter
 

@@ -1,30 +1,29 @@
-"""ADAGB2 with the dense trust-region rule. `problem` is flattened.
+"""A trust-region method with the whole matrix B, for few variables. `problem` is flattened.
 
-An iteration evaluates the loss, its gradient and B at one trial point, keeps or drops that point,
-and asks for the next. So the program holds the loss once, and has no loop for backtracking.
+An iteration evaluates the loss, its gradient and B at one trial point, accepts or rejects that
+point, proposes the next, and tests for termination (Nocedal and Wright, Algorithm 4.1). So the
+program holds the loss once, and under `vmap` no lane waits while another backtracks.
 """
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from adagb2_jax.contract import REQUEST, Goal, Request, Trial
-from adagb2_jax.curvature.dense import GivenMatrix
-from adagb2_jax.optimizer import adagb2
+from adagb2_jax.contract import Trial
 from adagb2_jax.problem import Problem, Status
 from adagb2_jax.solving import scaling
 from adagb2_jax.solving.dense import approach, nonsmooth
 from adagb2_jax.solving.dense.approach import Approach
 from adagb2_jax.solving.dense.convergence import Iterate, Progress
+from adagb2_jax.solving.dense.region import TrustRegion
 from adagb2_jax.solving.result import Result, result_of
 from adagb2_jax.solving.rounds import APPROACH, END, STEP, VERIFY
 from adagb2_jax.solving.termination import Limits
 from adagb2_jax.solving.verification.candidate import Candidate
 from adagb2_jax.solving.verification.verdict import verify
-from adagb2_jax.steps.dense import DenseTrustRegion
 from adagb2_jax.vectors import trees
 
 
@@ -34,8 +33,7 @@ class State(NamedTuple):
     Attributes:
         now: the last point that was kept.
         trial_point: the one that is to be evaluated next, in the user's units.
-        sum_of_squares: w^2 before and after the step to that point. Dropping the point undoes it.
-        restarts: whether a new run of ADAGB2 begins there, with new scales.
+        restarts: whether new scales and a new trust region begin there.
         status: `STOPPED` while the search goes on.
         is_in_doubt: whether `status` has yet to be verified.
         approach: the BFGS steps after the first iteration; None if they do not suit the problem.
@@ -43,7 +41,6 @@ class State(NamedTuple):
 
     now: Iterate
     trial_point: jax.Array
-    sum_of_squares: tuple[jax.Array, jax.Array]
     progress: Progress
     restarts: jax.Array
     num_steps: jax.Array
@@ -62,12 +59,12 @@ class DenseSearch:
     def start(self, key_data: jax.Array) -> State:
         x, none = self.problem.start, jnp.int32(0)
         zeros, zero = jnp.zeros_like(x), jnp.zeros((), x.dtype)
-        rule, matrix = _optimizer(zeros).init(x).step, jnp.diag(zeros)
-        now = Iterate(Trial(zeros, zero, zeros), matrix, zero, rule, zeros, zero, zero)
+        region, matrix = TrustRegion.first(zeros), jnp.diag(zeros)
+        now = Iterate(x, Trial(zeros, zero, zeros), matrix, zero, region, zeros, zero, zero)
         going, yes = jnp.int32(Status.STOPPED.value), jnp.array(True)
         unbegun = Approach(matrix, zero, ~yes) if approach.suits(self.problem) else None
         progress = Progress.none(x.dtype)
-        return State(now, x, (zeros, zeros), progress, yes, none, none, going, ~yes, unbegun)
+        return State(now, x, progress, yes, none, none, going, ~yes, unbegun)
 
     def phase(self, state: State) -> jax.Array:
         stepping = (
@@ -90,8 +87,8 @@ class DenseSearch:
         goes_on &= ~(self.limits.is_absolute & (now.criticality <= self.limits.tol))
         return last._replace(
             # The next Newton iteration has no step to review, and evaluates B at this point.
-            now=now._replace(rule=now.rule._replace(last_length=0 * now.rule.last_length)),
-            trial_point=now.at.params * now.scale,
+            now=now._replace(region=now.region._replace(last_length=0 * now.region.last_length)),
+            trial_point=now.x,
             progress=Progress.none(now.scale.dtype),
             num_steps=last.num_steps + is_kept.astype(jnp.int32),
             num_evaluations=last.num_evaluations + 1,
@@ -100,11 +97,9 @@ class DenseSearch:
 
     def step(self, last: State) -> State:
         problem, limits, x, restarts = self.problem, self.limits, last.trial_point, last.restarts
-        greatest = jnp.maximum(last.now.rule.greatest * last.now.scale, jnp.abs(x))
+        greatest = jnp.maximum(last.now.region.greatest * last.now.scale, jnp.abs(x))
         scale = jnp.where(restarts, self._scale(x, greatest), last.now.scale)
         given = scaling.prefer_given(problem.scale, jnp.zeros_like(x)) / scale
-        optimizer = _optimizer(given, **scaling.scaled_bounds(problem.box, scale))
-        fresh = optimizer.init(x)
 
         loss, gradient, matrix = problem.expand(x, scale)
         criticality = problem.box.criticality(x, gradient / scale)
@@ -112,35 +107,33 @@ class DenseSearch:
         slope = trees.largest(jnp.where(jnp.isfinite(gradient), gradient, 0))
         unit = jnp.where(restarts, scaling.power_of_two(slope), last.now.unit)
         trial = Trial(x / scale, jnp.where(is_finite | restarts, loss, jnp.nan), gradient)
-        is_kept, rule = last.now.rule.review(last.now.at, trial, unit)
+        is_kept, region = last.now.region.review(last.now.at, trial, unit)
         has_moved = ~restarts & jnp.any(trial.params != last.now.at.params)
         is_kept |= ~has_moved
-        anew = fresh.step._replace(greatest=greatest / scale), Progress.none(x.dtype)
-        rule, progress = trees.select(restarts, anew, (rule, last.progress))
-        squares = jnp.where(is_kept, last.sum_of_squares[1], last.sum_of_squares[0])
-        squares = jnp.where(restarts, fresh.sum_of_squares, squares)
-        at, matrix, criticality = trees.select(is_kept, (trial, matrix, criticality), last.now[:3])
+        anew = TrustRegion.first(greatest / scale), Progress.none(x.dtype)
+        region, progress = trees.select(restarts, anew, (region, last.progress))
+        evaluated = x, trial, matrix, criticality
+        x, at, matrix, criticality = trees.select(is_kept, evaluated, last.now[:4])
 
-        # Under vmap, a lane that has ended must not prolong the rule's own loop. Before an
-        # approach, only the rule's lengths are wanted.
+        # Under vmap, a lane that has ended must not prolong the subproblem's loop. Before an
+        # approach, only the region's lengths are wanted.
         is_sound, is_first = is_finite | ~restarts, last.num_evaluations == 0
         approaches = is_first & ~(limits.is_absolute & (criticality <= limits.tol))
         approaches &= approach.suits(problem) & (approach.budget(problem, limits) > x.size)
         wants_step = (self.phase(last) == STEP) & is_sound & ~approaches
-        goal = Goal(limits.tol, jnp.where(wants_step, 0, -1))
-        updates, opt_state = optimizer.update(
-            at.gradient / unit,
-            fresh._replace(sum_of_squares=squares, step=rule),
-            at.params,
-            value=at.loss / unit,
-            matrix=matrix / unit,
-            **{REQUEST: Request((), None, goal)},
+        room = scaling.room(problem.box, x)
+        step, region = region.propose(
+            Trial(at.params, at.loss / unit, at.gradient / unit),
+            matrix / unit,
+            (room[0] / scale, room[1] / scale),
+            given,
+            wants_step,
         )
         first_loss = jnp.where(is_first, loss, last.now.first_loss)
-        now = Iterate(at, matrix, criticality, opt_state.step, scale, unit, first_loss)
-        progress, is_stuck, has_converged = progress.after(now, updates, given, limits)
+        now = Iterate(x, at, matrix, criticality, region, scale, unit, first_loss)
+        progress, is_stuck, has_converged = progress.after(now, step, given, limits)
 
-        # The scales are fixed for one run of ADAGB2. Once they are far off, another run begins.
+        # The scales stay fixed until they are far off. Then the search restarts with new ones.
         is_outgrown = jnp.any(jnp.abs(at.params) > _extent(x) ** 0.25)
         is_outgrown |= is_kept & (slope > 0) & (slope * _extent(x) < unit)
         num_steps = last.num_steps + (is_kept & has_moved).astype(jnp.int32)
@@ -154,12 +147,11 @@ class DenseSearch:
             (num_evaluations > limits.max_evaluations - 1 - x.size, Status.MAX_EVALUATIONS),
             otherwise=Status.STOPPED,
         )
-        is_suspect = now.is_suspect(problem.box.room(x), problem.is_curvature_exact)
+        is_suspect = now.is_suspect(room, problem.is_curvature_exact)
         is_suspect &= status == Status.CONVERGED.value
         return State(
             now=now,
-            trial_point=scale * (at.params + jnp.where(is_outgrown, 0, updates)),
-            sum_of_squares=(squares, opt_state.sum_of_squares),
+            trial_point=problem.box.project(x + jnp.where(is_outgrown, 0, scale * step)),
             progress=progress,
             restarts=is_outgrown,
             num_steps=num_steps,
@@ -171,8 +163,8 @@ class DenseSearch:
 
     def verify(self, state: State) -> State:
         problem, limits, now = self.problem, self.limits, state.now
-        x, grads = now.at.params * now.scale, now.at.gradient / now.scale
-        greatest, draw = now.rule.greatest * now.scale, problem.oracle.init(problem.x0)
+        x, grads = now.x, now.at.gradient / now.scale
+        greatest, draw = now.region.greatest * now.scale, problem.oracle.init(problem.x0)
         at = Candidate(problem, x, now.at.loss, grads, now.first_loss, greatest, draw)
         is_due, is_stuck = state.is_in_doubt, state.status == Status.STALLED.value
         is_short = is_stuck | ~limits.is_absolute
@@ -190,7 +182,7 @@ class DenseSearch:
         jumps = has_fallen & (state.num_steps < limits.max_steps)
         x, loss, grads = trees.select(jumps, found.lower, lowest)
         scaled = Trial(x / now.scale, loss, grads * now.scale)
-        now = now._replace(at=scaled, criticality=problem.box.criticality(x, grads))
+        now = now._replace(x=x, at=scaled, criticality=problem.box.criticality(x, grads))
 
         resumes = jumps & ~found.is_ill_conditioned
         return state._replace(
@@ -214,7 +206,7 @@ class DenseSearch:
     def result(self, state: State) -> Result:
         return result_of(
             jnp.where(state.is_in_doubt, Status.STOPPED.value, state.status),
-            x=self.problem.packing.unpack(state.now.at.params * state.now.scale),
+            x=self.problem.packing.unpack(state.now.x),
             value=state.now.at.loss,
             criticality=state.now.criticality,
             num_steps=state.num_steps,
@@ -225,13 +217,6 @@ class DenseSearch:
         sizes = scaling.or_else(scaling.sizes(self.problem.box, x, greatest, self.problem.scale), 1)
         sizes = jnp.clip(sizes, 1 / _extent(x), _extent(x))
         return scaling.power_of_two(jnp.maximum(sizes, jnp.abs(x)))
-
-
-def _optimizer(given: jax.Array, **bounds: Any) -> Any:
-    # The rule's own radius steers, so kappa_s and tau are as lenient as the floats allow.
-    precision = jnp.finfo(given.dtype)
-    rule = DenseTrustRegion(given, float(precision.max) ** 0.75, float(precision.eps) ** 2)
-    return adagb2(curvature=GivenMatrix(), step=rule, **bounds)
 
 
 def _extent(x: jax.Array) -> float:

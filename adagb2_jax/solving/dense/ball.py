@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from adagb2_jax.steps.dense.elimination import Factors, add_to_diagonal, diagonal, times
+from adagb2_jax.solving.dense.elimination import Factors, add_to_diagonal, diagonal, times
 from adagb2_jax.vectors import control
 
 # The radius is a guess, so a step that exceeds it by this factor is as good as one that meets it.

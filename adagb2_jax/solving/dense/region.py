@@ -1,0 +1,143 @@
+"""The trust region of the dense search: an ellipsoid within the box, and the step inside it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from adagb2_jax.contract import Trial
+from adagb2_jax.solving.dense import ball
+from adagb2_jax.solving.dense.elimination import diagonal, times
+from adagb2_jax.steps import agreement
+from adagb2_jax.vectors import trees
+
+_FIRST_RADIUS = 0.3
+# A variable that has shrunk may still move by this share of its greatest size.
+_MEMORY_OF_SIZE = 0.1
+# A step closes at most nine tenths of the gap to a bound, until the gap is small beside the
+# variable. An amplitude or a rate that is thrown onto 0 hides the other variables from the loss.
+_LARGEST_APPROACH, _SMALL_GAP = 0.9, 0.02
+# A change of the loss is resolved if it is this many times the loss's rounding error.
+_RESOLVED_ULPS = 1000
+
+
+class TrustRegion(NamedTuple):
+    """The region, and the last step that was proposed in it.
+
+    Attributes:
+        radius: bounds the 2-norm of a step, with each entry divided by its length.
+        lengths: each variable's substantial change, which are the ellipsoid's half-axes.
+        greatest: each variable's greatest magnitude so far.
+        steepest: the greatest magnitude of its curvature so far.
+        last_length: the last step's norm.
+        last_prediction: the decrease that the model predicted for it.
+        newton: Newton's step from where the last step began.
+    """
+
+    radius: jax.Array
+    lengths: jax.Array
+    greatest: jax.Array
+    steepest: jax.Array
+    last_length: jax.Array
+    last_prediction: jax.Array
+    newton: ball.Newton
+
+    @classmethod
+    def first(cls, greatest: jax.Array) -> "TrustRegion":
+        zero, zeros = jnp.zeros((), greatest.dtype), jnp.zeros_like(greatest)
+        newton = ball.Newton(zeros, zero)
+        return cls(zero + _FIRST_RADIUS, zeros, greatest, zeros, zero, zero, newton)
+
+    def review(
+        self, before: Trial, after: Trial, unit: jax.Array
+    ) -> tuple[jax.Array, "TrustRegion"]:
+        """Whether to accept the last step, which was proposed for the loss divided by `unit`."""
+        step = after.params - before.params
+        ratio = agreement.ratio(
+            step, self.last_prediction * unit, before, after, allows_offsets=True
+        )
+        ratio = jnp.where(jnp.isfinite(after.loss), ratio, jnp.nan)
+        radius = agreement.next_radius(self.radius, self.last_length, ratio)
+        return ratio >= agreement.ACCEPTABLE, self._replace(radius=radius)
+
+    def propose(
+        self,
+        at: Trial,
+        matrix: jax.Array,
+        room: tuple[jax.Array, jax.Array],
+        given: jax.Array,
+        is_wanted: jax.Array,
+    ) -> tuple[jax.Array, "TrustRegion"]:
+        """The step that minimizes the quadratic model. A `given` length above 0 is kept."""
+        down, up = room
+        is_active = jnp.where(at.gradient > 0, down == 0, (up == 0) & (at.gradient < 0))
+        is_active |= (down == 0) & (up == 0)
+        # The derivatives of a root or a power may be infinite at a bound.
+        gradient = jnp.where(jnp.isinf(at.gradient), jnp.sign(at.gradient), at.gradient)
+        gradient = jnp.where(is_active, 0, gradient)
+        matrix = jnp.where(jnp.isfinite(matrix) & jnp.isfinite(matrix.T), matrix, 0)
+
+        steepest = jnp.maximum(self.steepest, jnp.abs(diagonal(matrix)))
+        found, greatest = _lengths(
+            at.params, jnp.abs(at.loss), gradient, self.greatest, steepest, up - down
+        )
+        lengths = jnp.where(given > 0, given, found)
+
+        def limit(gap: jax.Array) -> jax.Array:
+            is_near = jnp.abs(gap) <= _SMALL_GAP * jnp.maximum(greatest, lengths)
+            return jnp.where(is_active, 0, jnp.where(is_near, gap, _LARGEST_APPROACH * gap))
+
+        low, high = limit(down), limit(up)
+        limits = low / lengths, high / lengths
+        scaled = matrix * lengths[:, None] * lengths[None, :]
+        unit_step, newton = ball.solve(
+            scaled, gradient * lengths, is_active, limits, self.radius, is_wanted
+        )
+        # A step that ends on a limit must do so exactly, or the entry would count as free.
+        step = jnp.where(unit_step == limits[1], high, unit_step * lengths)
+        step = jnp.where(unit_step == limits[0], low, step)
+        return step, TrustRegion(
+            radius=self.radius,
+            lengths=lengths,
+            greatest=greatest,
+            steepest=steepest,
+            last_length=trees.norm(unit_step),
+            last_prediction=-trees.dot(step, gradient + times(matrix, step) / 2),
+            newton=newton._replace(step=newton.step * lengths),
+        )
+
+
+def _lengths(
+    x: jax.Array,
+    loss: jax.Array,
+    gradient: jax.Array,
+    greatest: jax.Array,
+    steepest: jax.Array,
+    width: jax.Array,
+) -> tuple[jax.Array, jax.Array]:
+    """A substantial change of each variable, in whatever units it has, and its greatest size.
+
+    There are two estimates: the variable's size, and the distance over which it changes the loss
+    as much as any variable's size does. The first counts three times as much, since derivatives
+    say little far from a solution. A variable that has never left 0 has only the second.
+    """
+    slope = jnp.abs(gradient)
+    size = jnp.minimum(jnp.maximum(jnp.abs(x), _MEMORY_OF_SIZE * greatest), width)
+    change = jnp.max((steepest * size + slope) * size)
+    newton_change = jnp.max(jnp.where(steepest > 0, slope * (slope / steepest), 0))
+    change = jnp.where(
+        change > 0, change, jnp.minimum(newton_change, jnp.where(loss > 0, loss, jnp.inf))
+    )
+
+    # A size that the loss does not resolve, and that is short of Newton's step, is as good as 0.
+    resolved = _RESOLVED_ULPS * trees.resolution(x) * (change + loss)
+    least = jnp.where((slope > 0) & (size > 0), jnp.minimum(resolved / slope, slope / steepest), 0)
+    least = jnp.minimum(least, jnp.minimum(width, float(jnp.finfo(x.dtype).max) ** 0.5))
+    size = jnp.maximum(size, least)
+
+    distance = jnp.fmin(jnp.sqrt(change) / jnp.sqrt(steepest), change / slope)
+    has_distance = (distance > 0) & (distance < jnp.inf)
+    blend = jnp.where(has_distance, size * jnp.sqrt(jnp.sqrt(distance / size)), size)
+    length = jnp.where(size > 0, blend, jnp.where(has_distance, distance, 1))
+    greatest = jnp.maximum(jnp.maximum(greatest, jnp.abs(x)), least)
+    return jnp.where(width > 0, jnp.minimum(length, width), 1), greatest
