@@ -120,7 +120,8 @@ def least_squares(
     problem = FitProblem.of(code, x0, lower, upper, args, scale)
     problem = problem.replace(f_scale=f_scale, loss=loss, num_free=problem.count_free())
     problem = with_traits(problem.replace(where=_as_masks(where)))
-    result = solve(problem, Limits.of(problem, tol, max_steps, max_evaluations), monitor, None)
+    limits = Limits.of(problem, tol, max_steps, max_evaluations)
+    problem, result = solve(problem, limits, monitor, None)
     errors = {"covariance": None, "standard_errors": None}
     if optax.tree.size(problem.x0) <= _MOST_FOR_COVARIANCE and not problem.is_quasi_newton:
         options = compilation.options(result) if compilation.can_read(result) else ()

@@ -1,6 +1,7 @@
 """A user's problem in the form that a compiled loop takes: arrays apart from all else."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
@@ -15,7 +16,7 @@ from adagb2_jax.box.region import join_entries
 from adagb2_jax.curvature._autodiff import linearized_gradient
 from adagb2_jax.oracles.protocol import Draw, Function, Oracle, scalar
 from adagb2_jax.oracles.wrapping import with_loss
-from adagb2_jax.problem import arguments, optimizers, variables
+from adagb2_jax.problem import arguments, optimizers, strong_zeros, variables
 from adagb2_jax.problem.cache import Static, compiled
 from adagb2_jax.problem.forward_mode import in_forward_mode
 from adagb2_jax.vectors import Tree, trees
@@ -54,6 +55,9 @@ class Traits:
         is_forward_only: whether the gradient must be put together from forward passes.
         hessian_mode: the mode of autodiff that gives the Hessian; None if neither does.
         curvature_mode: likewise for the B of the default search, which in a fit is J'J.
+        has_powers: whether the loss takes a root, a real power or a logarithm of its variables.
+        may_be_singular: whether any of its operations can have a derivative that is not finite.
+        has_strong_zeros: whether its derivatives are taken so that 0 * inf is 0.
     """
 
     serial: int | None = None
@@ -62,6 +66,9 @@ class Traits:
     is_forward_only: bool = False
     hessian_mode: str | None = "forward"
     curvature_mode: str | None = "forward"
+    has_powers: bool = False
+    may_be_singular: bool = False
+    has_strong_zeros: bool = False
 
 
 def static_field(default: Any) -> Any:
@@ -185,7 +192,28 @@ class Problem:
             oracle = Function(lambda x, *rest: _call(bare, x, rest[:num_keys]), oracle.takes_key)
         elif self._carried:
             oracle = with_loss(oracle, lambda loss: lambda x, *rest: loss(self.whole(x), *rest))
+        if self.traits.has_strong_zeros:
+            guarded = self._with_limits_of_derivatives
+            oracle = with_loss(oracle, lambda loss: functools.partial(guarded, loss))
         return with_loss(oracle, in_forward_mode) if self.traits.is_forward_only else oracle
+
+    def _with_limits_of_derivatives(self, loss: Any, params: Tree, *rest: Any) -> Tree:
+        """`loss`, whose derivatives have strong zeros and are taken one rounding step away.
+
+        Strong zeros are right where data make a term constant. At an isolated point they may hide
+        a slope, as that of x log x or of cos(sqrt(x)) at 0, which a point beside it shows.
+        """
+
+        def inward(x: jax.Array, down: Any, up: Any) -> jax.Array:
+            info = jnp.finfo(x.dtype)
+            least = jnp.maximum(float(info.eps) * jnp.abs(x), 4 * float(info.tiny) ** 0.5)
+            step = jnp.clip(jnp.where(up >= -down, least, -least), down / 2, up / 2)
+            return jax.lax.stop_gradient(step).astype(x.dtype)
+
+        x = self.packing.pack(params)
+        inside = self.packing.unpack(trees.add(x, jax.tree.map(inward, x, *self.box.room(x))))
+        near = strong_zeros.with_strong_zeros(lambda params: loss(params, *rest), inside)
+        return jax.tree.map(_with_tangent_of, loss(params, *rest), near)
 
     def sample(self, draw: Draw, x: Tree, key: jax.Array) -> tuple[jax.Array, Tree, Draw]:
         bounds = self._oracles_box
@@ -224,6 +252,14 @@ class Problem:
                 f"{jax.tree.structure(outputs)}. Return such a pair, or leave has_aux out."
             )
         return tuple(outputs) if self.code.has_aux else (outputs, None)
+
+
+@jax.custom_jvp
+def _with_tangent_of(value: jax.Array, other: jax.Array) -> jax.Array:
+    return value
+
+
+_with_tangent_of.defjvp(lambda values, tangents: (_with_tangent_of(*values), tangents[1]))
 
 
 @compiled

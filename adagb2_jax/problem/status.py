@@ -58,8 +58,9 @@ _MESSAGES = {
     Status.NOT_FINITE: (
         "The loss, its gradient or the step was not finite. x is the last point where they were, "
         "or else the start. If the data have gaps of NaN, leave those out, as by where= of "
-        "least_squares. Otherwise tighten the bounds to where the loss is defined, or lower the "
-        "rate."
+        "least_squares. If the value is finite, a derivative is not, as at a root or a power of 0: "
+        "write jnp.where(ok, f(jnp.where(ok, z, 1)), 0). Otherwise tighten the bounds to where the "
+        "loss is defined, or lower the rate."
     ),
     Status.INVALID_BOUNDS: (
         "A traced bound is NaN, or lower is greater than upper; outside jit and vmap the same call "

@@ -104,4 +104,4 @@ def minimize(
     monitor = Monitor(callback, progress)
     problem = with_traits(Problem.of(code, x0, lower, upper, args, scale))
     limits = Limits.of(problem, tol, max_steps, max_evaluations)
-    return with_extras(problem, solve(problem, limits, monitor, key), key)
+    return with_extras(*solve(problem, limits, monitor, key), key)

@@ -5,9 +5,11 @@ import weakref
 from typing import Any, NamedTuple, Self
 
 import jax
+import numpy as np
 
 from adagb2_jax.problem import Problem, Status, arguments, compiled
 from adagb2_jax.vectors import Tree
+from adagb2_jax.vectors.checks import leaf_name
 
 _FALLBACKS = {
     "lbfgs": "The loss has no second derivative, so a quasi-Newton model (lbfgs) was used.",
@@ -18,6 +20,11 @@ _NAN_IN_ARGS = (
     "The loss or its gradient is not finite at the start, and {name} holds a NaN. If that marks a "
     "gap in the data, give least_squares where=~jnp.isnan(...), or drop those points. If where= "
     "already marks it, put any finite number in its place; if that does not help, move the start."
+)
+_NAN_DERIVATIVE = (
+    "The loss is finite at x, but its derivative by {name} is NaN. The usual causes are a NaN in "
+    "the data that jnp.where hides, and a root, a power or a logarithm of 0. Give such an "
+    "operation a safe input as well, as in jnp.where(ok, f(jnp.where(ok, z, 1)), 0)."
 )
 # Messages for particular results, by the id of their status. Storing one in the result itself would
 # change its pytree structure.
@@ -96,12 +103,29 @@ def result_of(status: jax.Array, **fields: Any) -> Result:
     return Result(success=status == Status.CONVERGED.value, status=status, **fields)
 
 
-def blame_nan_in_args(problem: Problem, result: Result) -> None:
-    """Gives a result that has failed at its start a message which names the cause."""
-    has_failed = int(result.status) == Status.NOT_FINITE and int(result.num_steps) == 0
-    if has_failed and (name := arguments.find(problem.args, arguments.holds_nan)):
-        _OWN_MESSAGES[id(result.status)] = [_NAN_IN_ARGS.format(name=name)]
+def explain_failure(problem: Problem, result: Result) -> None:
+    """Gives a result that is `NOT_FINITE` a message which names the cause, if that can be found."""
+    if int(result.status) == Status.NOT_FINITE and (cause := _cause(problem, result)):
+        _OWN_MESSAGES[id(result.status)] = [cause]
         weakref.finalize(result.status, _OWN_MESSAGES.pop, id(result.status))
+
+
+def _cause(problem: Problem, result: Result) -> str | None:
+    if not np.isfinite(result.value):
+        name = int(result.num_steps) == 0 and arguments.find(problem.args, arguments.holds_nan)
+        return _NAN_IN_ARGS.format(name=name) if name else None
+    if not problem.is_deterministic:
+        return None
+    for path, leaf in jax.tree.leaves_with_path(gradient_at(problem, result.x)):
+        for index in np.argwhere(np.isnan(leaf)).tolist():
+            name = leaf_name(path, "x") + (str(index) if index else "")
+            return _NAN_DERIVATIVE.format(name=name)
+    return None
+
+
+@compiled
+def gradient_at(problem: Problem, x: Tree) -> Tree:
+    return jax.grad(problem.value_fn(x))(x)
 
 
 def with_extras(

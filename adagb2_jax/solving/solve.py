@@ -3,37 +3,79 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 
-from adagb2_jax.problem import Problem, compilation
+from adagb2_jax.problem import Problem, Status, compilation
 from adagb2_jax.solving import rounds
 from adagb2_jax.solving.dense.search import DenseSearch
 from adagb2_jax.solving.derivatives.solution import with_derivatives
 from adagb2_jax.solving.iterative.search import IterativeSearch
 from adagb2_jax.solving.monitor import Monitor
-from adagb2_jax.solving.result import Result, blame_nan_in_args
+from adagb2_jax.solving.result import Result, explain_failure, gradient_at
 from adagb2_jax.solving.termination import Limits
+from adagb2_jax.solving.tracing import AnyProblem
 from adagb2_jax.vectors import closures, is_concrete, trees
 from adagb2_jax.vectors.packing import Flattening
 
 _FEWEST_DENSE_STEPS = 50
+_FAILURES = Status.NOT_FINITE, Status.STALLED
 
 
-def solve(problem: Problem, limits: Limits, monitor: Monitor, key: jax.Array | None) -> Result:
-    """The result's `x` holds the variables alone."""
+def solve(
+    problem: AnyProblem, limits: Limits, monitor: Monitor, key: jax.Array | None
+) -> tuple[AnyProblem, Result]:
+    """The problem as it was solved in the end, and a result whose `x` holds the variables alone."""
     key_data = np.zeros(2, np.uint32) if key is None else jax.random.key_data(key)
-    kind: type[rounds.Search] = IterativeSearch
-    if _suits_dense(problem, limits):
-        kind, problem = DenseSearch, problem.packed(Flattening.whole(problem.x0))
-    elif problem.has_default_optimizer:
-        problem = problem.packed()
     if not problem.traits.closes_over_tracers and compilation.can_read((problem, limits, key_data)):
-        result = rounds.from_host(problem, limits, kind, key_data, monitor)
-        blame_nan_in_args(problem, result)
-        return result
+        result = rounds.from_host(*_search(problem, limits), key_data, monitor)
+        if _may_have_met_a_nan_derivative(problem, limits, result):
+            problem, result = _resumed(problem, limits, result, key_data, monitor)
+        explain_failure(problem, result)
+        return problem, result
     monitor.refuse_if_wanted()
-    return with_derivatives(problem, _transformed(problem, limits, kind, key_data))
+    # A traced solve cannot be tried again. A fit's data often hold zeros, so it takes precautions.
+    is_wary = problem.traits.has_powers and not problem.is_curvature_exact
+    packed, limits, kind = _search(problem, limits)
+    result = _transformed(packed.with_traits(has_strong_zeros=is_wary), limits, kind, key_data)
+    return problem.with_traits(has_strong_zeros=is_wary), with_derivatives(packed, result)
+
+
+def _search(problem: Problem, limits: Limits) -> tuple[Problem, Limits, type[rounds.Search]]:
+    if _suits_dense(problem, limits):
+        return problem.packed(Flattening.whole(problem.x0)), limits, DenseSearch
+    return problem.packed() if problem.has_default_optimizer else problem, limits, IterativeSearch
+
+
+def _may_have_met_a_nan_derivative(problem: Problem, limits: Limits, result: Result) -> bool:
+    """A trial point with a NaN derivative is rejected, so the search stalls where those begin."""
+    if not problem.traits.may_be_singular or int(result.status) not in _FAILURES:
+        return False
+    has_steps = int(result.num_steps) < limits.max_steps
+    has_evaluations = int(result.num_evaluations) < limits.max_evaluations
+    return bool(has_steps and has_evaluations and np.isfinite(result.value))
+
+
+def _resumed(
+    problem: AnyProblem, limits: Limits, first: Result, key_data: Any, monitor: Monitor
+) -> tuple[AnyProblem, Result]:
+    """The solve goes on from `first` with strong zeros, on what is left of its budget."""
+    steps, evaluations = np.int32(first.num_steps), np.int32(first.num_evaluations)
+    limits = limits._replace(
+        max_steps=limits.max_steps - steps, max_evaluations=limits.max_evaluations - evaluations
+    )
+
+    def off_zero(x: jax.Array, g: jax.Array) -> jax.Array:
+        """Beside the tip of a norm the curvature is enormous, and would give useless scales."""
+        return jnp.where((x == 0) & jnp.isnan(g), float(jnp.finfo(x.dtype).eps) ** 0.5, x)
+
+    start = jax.tree.map(off_zero, first.x, gradient_at(problem, first.x))
+    problem = problem.replace(x0=start).with_traits(has_strong_zeros=True)
+    result = rounds.from_host(*_search(problem, limits), key_data, monitor)
+    return problem, result._replace(
+        num_steps=result.num_steps + steps, num_evaluations=result.num_evaluations + evaluations
+    )
 
 
 def _transformed(*inputs: Any) -> Result:

@@ -10,7 +10,7 @@ import optax
 
 from adagb2_jax.curvature import _autodiff
 from adagb2_jax.oracles.protocol import Function
-from adagb2_jax.problem import Problem, Traits, arguments, compiled, forward_mode
+from adagb2_jax.problem import Problem, Traits, arguments, compiled, forward_mode, strong_zeros
 from adagb2_jax.solving.iterative.search import IterativeSearch
 from adagb2_jax.solving.termination import Limits
 from adagb2_jax.vectors import is_concrete
@@ -87,6 +87,13 @@ def _find_traits(problem: Problem) -> Traits:
     problem = problem.with_traits(hessian_mode=_hessian_mode(problem))
     problem = problem.with_traits(curvature_mode=problem.find_curvature_mode())
     work = _work(traced.jaxpr) if isinstance(problem.code.oracle, Function) else math.inf
+    if problem.is_deterministic and problem.traits.hessian_mode == "forward":
+        variables = traced.jaxpr.invars[-len(jax.tree.leaves(x)) :]
+        operations = strong_zeros.operations_on(traced.jaxpr, variables)
+        problem = problem.with_traits(
+            has_powers=bool(operations & strong_zeros.POWERS),
+            may_be_singular=bool(operations & strong_zeros.SINGULAR),
+        )
     if problem.code.optimizer is not None or problem.code.preconditioner is not None:
         # This is a new function, since JAX keeps a trace and its data while the function lives.
         traced = jax.make_jaxpr(lambda problem: _one_step(problem))(problem)

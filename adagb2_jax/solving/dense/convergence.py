@@ -50,6 +50,10 @@ class Iterate(NamedTuple):
         return -slope_along(self.region.newton.step, self.at.gradient) / 2
 
     @property
+    def proposes_newtons_step(self) -> jax.Array:
+        return self.region.last_prediction * self.unit >= 0.99 * self.promise
+
+    @property
     def is_singular(self) -> jax.Array:
         """Whether rounding has hidden some direction from B, whose Newton step then falls short."""
         least = 100 * self.scale.size * trees.resolution(self.scale)

@@ -34,6 +34,8 @@ class State(NamedTuple):
         now: the last point that was kept.
         trial_point: the one that is to be evaluated next, in the user's units.
         restarts: whether new scales and a new trust region begin there.
+        is_blocked: whether a point has been rejected for a NaN derivative alone, with no whole
+            Newton step since. The search may then seem to converge at the edge of such points.
         status: `STOPPED` while the search goes on.
         is_in_doubt: whether `status` has yet to be verified.
         approach: the BFGS steps after the first iteration; None if they do not suit the problem.
@@ -43,6 +45,7 @@ class State(NamedTuple):
     trial_point: jax.Array
     progress: Progress
     restarts: jax.Array
+    is_blocked: jax.Array
     num_steps: jax.Array
     num_evaluations: jax.Array
     status: jax.Array
@@ -64,7 +67,7 @@ class DenseSearch:
         going, yes = jnp.int32(Status.STOPPED.value), jnp.array(True)
         unbegun = Approach(matrix, zero, ~yes) if approach.suits(self.problem) else None
         progress = Progress.none(x.dtype)
-        return State(now, x, progress, yes, none, none, going, ~yes, unbegun)
+        return State(now, x, progress, yes, ~yes, none, none, going, ~yes, unbegun)
 
     def phase(self, state: State) -> jax.Array:
         stepping = (
@@ -136,11 +139,14 @@ class DenseSearch:
         # The scales stay fixed until they are far off. Then the search restarts with new ones.
         is_outgrown = jnp.any(jnp.abs(at.params) > _extent(x) ** 0.25)
         is_outgrown |= is_kept & (slope > 0) & (slope * _extent(x) < unit)
+        is_blocked = last.is_blocked & ~(is_kept & last.now.proposes_newtons_step)
+        is_blocked |= jnp.isfinite(loss) & jnp.any(jnp.isnan(gradient))
+        is_cut_short = is_blocked & (has_converged | is_stuck) & (now.criticality > limits.tol)
         num_steps = last.num_steps + (is_kept & has_moved).astype(jnp.int32)
         num_evaluations = last.num_evaluations + 1 + x.size
         status = _first_of(
             (problem.box.is_empty(), Status.INVALID_BOUNDS),
-            (~is_sound, Status.NOT_FINITE),
+            (~is_sound | is_cut_short, Status.NOT_FINITE),
             (has_converged & ~approaches, Status.CONVERGED),
             (is_stuck & ~is_outgrown & ~approaches, Status.STALLED),
             (num_steps >= limits.max_steps, Status.MAX_STEPS),
@@ -154,6 +160,7 @@ class DenseSearch:
             trial_point=problem.box.project(x + jnp.where(is_outgrown, 0, scale * step)),
             progress=progress,
             restarts=is_outgrown,
+            is_blocked=is_blocked,
             num_steps=num_steps,
             num_evaluations=num_evaluations,
             status=status,
