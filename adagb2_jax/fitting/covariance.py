@@ -32,29 +32,29 @@ def _estimate(problem: FitProblem, result: Result, absolute_sigma: jax.Array) ->
     x, zeros = flat(result.x), trees.working_zeros(result.x)
     down, up = (flat(trees.add(zeros, side)) for side in problem.box.room(result.x))
     is_free = (down != 0) & (up != 0)
-    r, push_tree = problem.linearized(result.x)
+    r, tree_jvp = problem.linearized(result.x)
 
-    def push(vector: jax.Array) -> jax.Array:
+    def jvp(vector: jax.Array) -> jax.Array:
         tangent = jax.tree.map(_split_like, flattening.unpack(vector), result.x)
-        return _whole(push_tree(trees.cast_like(tangent, result.x)))
+        return _whole(tree_jvp(trees.cast_like(tangent, result.x)))
 
     r = _whole(r)
-    value, _, bend = problem.weigh(r, least_bend=0)
+    value, _, weights = problem.weigh(r, least_weight=0)
     scale = jnp.where(is_free, scaling.power_of_two(x), 0)
     is_affordable = x.size * r.size <= LARGEST_JACOBIAN and x.size**2 * r.size <= _MOST_WORK
-    lengths, inverse, is_open = (_by_columns if is_affordable else _by_gram)(push, bend, scale)
+    lengths, inverse, is_unknown = (_by_columns if is_affordable else _by_gram)(jvp, weights, scale)
     inverse *= jnp.where(lengths > 0, scale / lengths, 0)[None, :]
     spare = (problem.count_observations() - jnp.sum(is_free, dtype=jnp.int32)).astype(dtype)
     root = trees.wide_norm(r) if problem.loss == "linear" else jnp.sqrt(2 * value)
     deviation = jnp.where(absolute_sigma, 1, root / jnp.sqrt(spare))
-    is_open |= ~absolute_sigma & (spare <= 0)
+    is_unknown |= ~absolute_sigma & (spare <= 0)
     factor = deviation * inverse
     # The square of an error in farads would underflow in float32.
     errors = jax.vmap(trees.wide_norm, 1)(factor)
     covariance = jnp.matmul(factor.T, factor, precision="highest")
 
     has_ended = result.success | (result.status == Status.PLATEAU.value)
-    marks = jnp.where(is_free & has_ended, jnp.where(is_open, jnp.inf, 0), jnp.nan).astype(dtype)
+    marks = jnp.where(is_free & has_ended, jnp.where(is_unknown, jnp.inf, 0), jnp.nan).astype(dtype)
     pairs = marks[:, None] + marks[None, :]
     errors = flattening.unpack(jnp.where(marks == 0, errors, marks))
     covariance = jnp.where(pairs == 0, covariance, pairs)
@@ -70,15 +70,15 @@ def _split_like(array: jax.Array, like: jax.Array) -> jax.Array:
     return jax.sharding.reshard(array, jax.typeof(like).sharding) if is_split else array
 
 
-# The lengths of J's columns. For unit columns, a matrix T with (J'J)^-1 = T'T wherever that is
-# determined; and which parameters are not.
+# The norms of J's columns; a matrix T with (J'J)^-1 = T'T for J with unit columns, on the
+# parameters that the data determine; and a mask of the parameters that they do not.
 _Decomposition = tuple[jax.Array, jax.Array, jax.Array]
 
 
-def _by_columns(push: Linear, bend: Any, scale: jax.Array) -> _Decomposition:
-    """Gram-Schmidt with pivoting. A batched call of LAPACK can deadlock on a mesh of CPUs."""
-    least, order = _least_strength(scale), jnp.arange(scale.size, dtype=jnp.int32)
-    columns = jax.vmap(lambda v: push(v) * bend**0.5)(jnp.diag(scale))
+def _by_columns(jvp: Linear, weights: Any, scale: jax.Array) -> _Decomposition:
+    """Gram-Schmidt with pivoting, since a batched LAPACK call can deadlock on a mesh of CPUs."""
+    least, order = _rank_tolerance(scale), jnp.arange(scale.size, dtype=jnp.int32)
+    columns = jax.vmap(lambda v: jvp(v) * weights**0.5)(jnp.diag(scale))
     lengths = jax.vmap(trees.wide_norm)(columns)
     columns = jnp.nan_to_num(columns / lengths[:, None], posinf=0, neginf=0)
 
@@ -86,8 +86,8 @@ def _by_columns(push: Linear, bend: Any, scale: jax.Array) -> _Decomposition:
         both, is_taken = carry
         norms = jnp.where(is_taken, 0, jnp.sqrt(jnp.sum(both[0] ** 2, axis=1)))
         is_new = (order == jax.lax.argmax(norms, 0, jnp.int32)) & (norms > least)
-        weights = jnp.where(is_new, 1 / norms, 0)[:, None]
-        units = [jnp.sum(weights * rows, axis=0, keepdims=True) for rows in both]
+        selector = jnp.where(is_new, 1 / norms, 0)[:, None]
+        units = [jnp.sum(selector * rows, axis=0, keepdims=True) for rows in both]
         overlaps = jnp.where(is_taken, 0, jnp.sum(both[0] * units[0], axis=1))[:, None]
         both = [
             jnp.where(is_new[:, None], unit, rows - overlaps * unit)
@@ -103,8 +103,8 @@ def _by_columns(push: Linear, bend: Any, scale: jax.Array) -> _Decomposition:
     return lengths, jnp.where(is_taken[:, None], record, 0), jnp.sum(null**2, axis=0) > least
 
 
-def _by_gram(push: Linear, bend: Any, scale: jax.Array) -> _Decomposition:
-    least, gram = _least_strength(scale), gram_by_products(push, bend, scale)
+def _by_gram(jvp: Linear, weights: Any, scale: jax.Array) -> _Decomposition:
+    least, gram = _rank_tolerance(scale), gram_by_products(jvp, weights, scale)
     lengths = jnp.where(scale > 0, jnp.sqrt(jnp.diagonal(gram)), 0)
     gram = jnp.nan_to_num(gram / lengths[:, None] / lengths[None, :], posinf=0, neginf=0)
     squares, vectors = jnp.linalg.eigh(gram)
@@ -113,6 +113,6 @@ def _by_gram(push: Linear, bend: Any, scale: jax.Array) -> _Decomposition:
     return lengths, inverse, jnp.sum(jnp.where(is_null, vectors.T**2, 0), axis=0) > least**0.5
 
 
-def _least_strength(scale: jax.Array) -> float:
-    """Of a direction in a matrix of unit columns, for it to be more than rounding."""
+def _rank_tolerance(scale: jax.Array) -> float:
+    """With unit columns, a singular value below this is rounding error. The 16 is empirical."""
     return float(16 * scale.size**0.5 * trees.resolution(scale))

@@ -1,4 +1,4 @@
-"""The loss of a fit, and its Gauss-Newton matrix."""
+"""The loss of a fit, and its Gauss-Newton matrix (Nocedal and Wright, section 10.3)."""
 
 import dataclasses
 from collections.abc import Callable
@@ -24,8 +24,9 @@ Linear = Callable[[Tree], jax.Array]
 LARGEST_JACOBIAN = 2**24
 # Without forward mode, a Jacobian takes a pass for each residual.
 MOST_ROWS = 1024
-# A robust loss is straight or concave far out. This share of its secant's curvature is kept there.
-_LEAST_BEND = 0.01
+# A robust loss is linear or concave for large residuals. So a residual's weight in J'WJ is kept at
+# no less than this empirical fraction of rho'(z).
+_LEAST_WEIGHT = 0.01
 
 # For z = (r / f_scale)^2: rho(z) as SciPy has it, rho'(z), and rho'(z) + 2 z rho''(z).
 LOSSES: dict[str, Callable[[jax.Array], tuple[Any, Any, Any]]] = {
@@ -139,13 +140,15 @@ class FitProblem(Problem):
             parts = [jnp.where(m.ravel(), part, 0) for m, part in zip(masks, parts, strict=True)]
         return parts[0] if len(parts) == 1 else jnp.concatenate(parts)
 
-    def weigh(self, r: jax.Array, least_bend: float = _LEAST_BEND) -> tuple[jax.Array, Any, Any]:
-        """The loss, and its first and second derivative by each residual."""
+    def weigh(
+        self, r: jax.Array, least_weight: float = _LEAST_WEIGHT
+    ) -> tuple[jax.Array, Any, Any]:
+        """The loss, and its first and second derivatives by each residual. The second are W."""
         if self.loss == "linear":
             return jnp.sum(r * r) / 2, r, 1
         f_scale = jnp.asarray(self.f_scale, r.dtype)
-        rho, slope, bend = LOSSES[self.loss]((r / f_scale) ** 2)
-        return f_scale**2 * jnp.sum(rho) / 2, slope * r, jnp.maximum(bend, least_bend * slope)
+        rho, slope, weights = LOSSES[self.loss]((r / f_scale) ** 2)
+        return f_scale**2 * jnp.sum(rho) / 2, slope * r, jnp.maximum(weights, least_weight * slope)
 
     def linearized(self, x: Tree) -> tuple[jax.Array, Linear]:
         """The residuals at a packed x, and products with their Jacobian."""
@@ -159,36 +162,36 @@ class FitProblem(Problem):
         return r, lambda v: stacks.dots(trees.cast_like(rows, v), v).astype(r.dtype)
 
     def expand(self, x: jax.Array, scale: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        r, push = self.linearized(x)
-        value, pull, bend = self.weigh(r)
+        r, jvp = self.linearized(x)
+        value, slopes, weights = self.weigh(r)
         if x.size * r.size > LARGEST_JACOBIAN:
-            gradient = jax.linear_transpose(push, x)(pull)[0] * scale
-            return value, gradient, gram_by_products(push, bend, scale)
+            gradient = jax.linear_transpose(jvp, x)(slopes)[0] * scale
+            return value, gradient, gram_by_products(jvp, weights, scale)
         # This branch is always taken. It makes XLA store the pass that all columns share, whose
         # sines and cosines it would otherwise repeat for each of them.
         columns = control.cond(
             control.in_any_lane(~jnp.isnan(x[0])),
-            lambda: jax.vmap(push)(jnp.diag(scale)),
+            lambda: jax.vmap(jvp)(jnp.diag(scale)),
             lambda: jnp.stack([r] * x.size),
             r,
         )
-        bent = columns * jnp.atleast_2d(jnp.asarray(bend, r.dtype))
-        return value, _matmul(columns, pull), _matmul(bent, columns.T)
+        weighted = columns * jnp.atleast_2d(jnp.asarray(weights, r.dtype))
+        return value, _matmul(columns, slopes), _matmul(weighted, columns.T)
 
     def curvature_model(self, unscale: Callable[[Tree], Tree], unit: jax.Array) -> curvature.Model:
         return _GaussNewton(self, unscale, unit)
 
 
 def _matmul(left: jax.Array, right: jax.Array) -> jax.Array:
-    """Over residuals that are split explicitly, JAX must be told that the sum is not."""
+    """If the residuals are sharded explicitly, JAX must be told that the product is not."""
     whole = jax.P() if trees.is_known_to_be_split(left) else None
     return jnp.matmul(left, right, precision="highest", out_sharding=whole)
 
 
-def gram_by_products(push: Linear, bend: Any, scale: jax.Array) -> jax.Array:
-    """J' diag(bend) J in the variables x / scale, with memory for one column of J."""
-    pull = jax.linear_transpose(push, scale)
-    return jax.lax.map(lambda v: pull(bend * push(v))[0] * scale, jnp.diag(scale))
+def gram_by_products(jvp: Linear, weights: Any, scale: jax.Array) -> jax.Array:
+    """J' diag(weights) J in the variables x / scale, with memory for one column of J."""
+    vjp = jax.linear_transpose(jvp, scale)
+    return jax.lax.map(lambda v: vjp(weights * jvp(v))[0] * scale, jnp.diag(scale))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -198,9 +201,9 @@ class _GaussNewton(Stateless):
     unit: jax.Array
 
     def build(self, state: None, point: curvature.Point) -> tuple[curvature.Operator, None]:
-        x, stretch = jax.linearize(self.unscale, point.params)
-        r, push = self.problem.linearized(x)
-        bend = self.problem.weigh(r)[2] / self.unit
-        pull = jax.linear_transpose(lambda v: push(stretch(v)), point.params)
-        operator = _autodiff.as_operator(lambda v: pull(bend * push(stretch(v)))[0], point.params)
+        x, to_x = jax.linearize(self.unscale, point.params)
+        r, jvp = self.problem.linearized(x)
+        weights = self.problem.weigh(r)[2] / self.unit
+        vjp = jax.linear_transpose(lambda v: jvp(to_x(v)), point.params)
+        operator = _autodiff.as_operator(lambda v: vjp(weights * jvp(to_x(v)))[0], point.params)
         return operator._replace(evaluations=1), state

@@ -76,7 +76,8 @@ def least_squares(
 
     This is `minimize` with the Gauss-Newton matrix J'J in place of the Hessian. Up to 64 parameters
     that matrix is formed; beyond, only its products are. `residuals` is only ever evaluated inside
-    the box.
+    the box. A derivative that is NaN at a finite value, as that of a power of 0, is handled as in
+    `minimize`; for a root, a real power or a logarithm, also under `jit` and `vmap`.
 
     The covariance is (J'J)^-1 over the parameters that are strictly inside the box, times the
     residuals' variance 2 value / (observations - those parameters). Under `jit` it costs nothing

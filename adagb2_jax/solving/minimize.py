@@ -41,7 +41,11 @@ def minimize(
 
     It succeeds when the Newton step that remains is negligible beside each variable, or when the
     decrease that remains is below the loss's rounding. It does not stop at a maximum or a saddle
-    from which it finds a way down. `fun` is only ever evaluated inside the box.
+    from which it finds a direction of descent. `fun` is only ever evaluated inside the box.
+
+    A derivative may be NaN where the value is finite, as for a root or a norm at 0. Outside `jit`,
+    `vmap` and `grad`, and without a key, a solve that fails on one goes on once more, with
+    derivatives in which 0 * inf is 0. That compiles again, and `callback` sees new counts from 0.
 
     `result.x` and `result.value` can be differentiated with respect to `args`, the bounds and what
     `fun` closes over, by the implicit function theorem. Where no derivative exists, it is NaN.
@@ -58,8 +62,8 @@ def minimize(
         upper: as for `adagb2`.
         args: further arguments of `fun`. Pass large arrays here, so that they are not compiled in.
         optimizer: called as `optimizer(lower=..., upper=...)`, it returns an optax transformation.
-            None is `adagb2` on the exact Hessian in scaled variables, with a dense trust-region
-            step for up to 32 variables and `steps.newton_cg(check_values=True)` for more.
+            None uses the exact Hessian in scaled variables: a dense trust-region method for up to
+            32 variables, and `adagb2` with `steps.newton_cg(check_values=True)` for more.
         key: a JAX key, which makes the problem stochastic.
         tol: if given, success means ||P(x - G) - x|| <= tol instead, in the units of x and `fun`.
         max_steps: the most steps.

@@ -147,7 +147,7 @@ def with_extras(
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class _Static:
-    """Takes what is no array out of `jit`."""
+    """Carries values that are not arrays out of `jit`."""
 
     content: Any
 

@@ -23,11 +23,12 @@ from adagb2_jax.vectors import control, trees
 APPROACH, STEP, VERIFY, END = range(4)
 
 # A compiled loop cannot be interrupted, so Python asks for stretches of steps of about this length.
-_SECONDS_A_STRETCH = 0.2
-# Work is counted in the entries that are read and written. A CPU does this much in a stretch.
-_WORK_A_STRETCH = 2**25
-# What the search itself does for each variable and evaluation.
-_WORK_A_VARIABLE = 100
+_SECONDS_PER_STRETCH = 0.2
+# Work is counted in array entries read and written, and the three amounts are empirical. A CPU does
+# about this much in a stretch.
+_WORK_PER_STRETCH = 2**25
+# The search's own work, for each variable and evaluation.
+_WORK_PER_VARIABLE = 100
 # An evaluation with less work than this takes no longer than launching its kernels.
 _TINY_WORK = 2**14
 
@@ -47,10 +48,10 @@ class Search(Protocol):
 
     @property
     def iterations(self) -> dict[int, Callable[[Any], Any]]:
-        """One iteration of `STEP`, and before it one of `APPROACH` if the search has that phase."""
+        """For each stepping phase, one iteration: `APPROACH` if there is one, and then `STEP`."""
 
     def verify(self, state: Any) -> Any:
-        """Examines the point, and then either ends the search or sends it on."""
+        """Verifies the point, and then either ends the search or resumes it."""
 
     def result(self, state: Any) -> Result:
         """The result so far. Its status is `STOPPED` until the phase is `END`."""
@@ -79,7 +80,7 @@ def in_one_program(problem: Problem, limits: Limits, kind: type[Search], key_dat
 def from_host(
     problem: Problem, limits: Limits, kind: type[Search], key_data: Any, monitor: Monitor
 ) -> Result:
-    work = _WORK_A_VARIABLE * optax.tree.size(problem.x0) + problem.traits.work
+    work = _WORK_PER_VARIABLE * optax.tree.size(problem.x0) + problem.traits.work
     is_tiny = problem.is_deterministic and work <= _TINY_WORK
     if not is_tiny:  # Each stretch would copy NumPy's arrays to the device again.
         problem = jax.tree.map(lambda v: jax.device_put(v) if type(v) is np.ndarray else v, problem)
@@ -87,7 +88,7 @@ def from_host(
     seldom = compilation.options(problem, 0 if is_tiny else None)
     has_matrix = kind.factorizes or problem.is_quasi_newton
     often = compilation.options(problem, 1) if is_tiny and has_matrix else seldom
-    fixed, evaluations = (problem, limits, kind), _WORK_A_STRETCH / work
+    fixed, evaluations = (problem, limits, kind), _WORK_PER_STRETCH / work
     state, phase = _start(*fixed, key_data, options=seldom), STEP
     with monitor.watching(problem) as says_stop:
         while True:
@@ -103,8 +104,8 @@ def from_host(
             if says_stop(result) or phase == END:
                 return result
             if was_stepping and phase <= STEP:
-                seconds = max(time.monotonic() - began, _SECONDS_A_STRETCH / 16)
-                evaluations = stretch * (_SECONDS_A_STRETCH / seconds) + 1
+                seconds = max(time.monotonic() - began, _SECONDS_PER_STRETCH / 16)
+                evaluations = stretch * (_SECONDS_PER_STRETCH / seconds) + 1
 
 
 @functools.partial(compiled, static_argnums=2)

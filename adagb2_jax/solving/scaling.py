@@ -13,12 +13,13 @@ from adagb2_jax.box import Box
 from adagb2_jax.vectors import Tree, control, entries, trees
 from adagb2_jax.vectors.scatter import scatter
 
-_PROBES, _ROUNDS = 8, 6
-# Rows within this factor of the typical one are left alone. An estimate from a few probes would
-# spoil the conditioning of a problem that is scaled well.
+# Random vectors in a round of equilibration, and the most rounds. All three are empirical.
+_NUM_VECTORS, _ROUNDS = 8, 6
+# If all rows are within this factor of the typical one, none is rescaled. An estimate from a few
+# products would spoil the conditioning of a problem that is scaled well.
 _TOLERATED_IMBALANCE = 32.0
 
-# (vector, number of the probe) -> (the Hessian's product, the evaluations that it took).
+# (vector, the product's number) -> (the Hessian's product, the evaluations that it took).
 Product = Callable[[Tree, jax.Array], tuple[Tree, Any]]
 
 
@@ -35,11 +36,13 @@ def magnitudes(x: Tree) -> Tree:
     return jax.tree.map(jnp.abs, trees.widen(x))
 
 
-def felt_sizes(x: Tree, value: jax.Array, grads: Tree) -> Tree:
+def resolved_sizes(x: Tree, value: jax.Array, grads: Tree) -> Tree:
     """|x|, but 0 where the loss cannot tell x from 0, as at a lower bound of 1e-30."""
     least, wide = trees.resolution(x) * jnp.abs(value), magnitudes(x)
-    unfelt = jax.tree.map(lambda v, g: (g != 0) & (v * abs(g) < least.astype(g.dtype)), wide, grads)
-    return trees.zero_where(unfelt, wide)
+    is_lost = jax.tree.map(
+        lambda v, g: (g != 0) & (v * abs(g) < least.astype(g.dtype)), wide, grads
+    )
+    return trees.zero_where(is_lost, wide)
 
 
 def room(box: Box, x: Tree) -> tuple[Tree, Tree]:
@@ -49,7 +52,7 @@ def room(box: Box, x: Tree) -> tuple[Tree, Tree]:
 
 
 def sizes(box: Box, x: Tree, greatest: Tree, given: Tree) -> Tree:
-    """A substantial change of each variable, as far as the run and the box tell; else 0."""
+    """Each variable's size: `given`, or its greatest magnitude, or its box's width, or else 0."""
 
     def on_leaf(seen: jax.Array, down: jax.Array, up: jax.Array) -> jax.Array:
         width = up - down
@@ -63,7 +66,7 @@ def or_else(tree: Tree, fallback: float) -> Tree:
 
 
 def power_of_two(value: jax.Array) -> jax.Array:
-    """The greatest that is no more than |value|, or 1 for 0 and NaN. Scaling by it is exact."""
+    """The greatest one that is at most |value|, or 1 for 0 and NaN. Scaling by it is exact."""
     info = jnp.finfo(value.dtype)
     inside = jnp.clip(jnp.abs(value), float(info.tiny) * 4, float(info.max) / 8)
     bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(inside), f"int{info.bits}")
@@ -81,7 +84,7 @@ def scaled_bounds(box: Box, scale: Tree) -> dict[str, Tree]:
         return inward * entries.at_least(inward * bound / s, least)
 
     sides = ("lower", 1, box.lower), ("upper", -1, box.upper)
-    return {name: jax.tree.map(partial(on_leaf, way), scale, side) for name, way, side in sides}
+    return {name: jax.tree.map(partial(on_leaf, sign), scale, side) for name, sign, side in sides}
 
 
 def typical(tree: Tree) -> jax.Array:
@@ -96,26 +99,26 @@ def common(sizes: Tree) -> Tree:
     return trees.scale(typical(sizes), optax.tree.ones_like(sizes))
 
 
-def newton_lengths(value: jax.Array, grads: Tree, stiffness: Tree) -> Tree:
-    """Each variable's own Newton step, but no farther than its slope takes to use up the loss."""
+def newton_lengths(value: jax.Array, grads: Tree, root_curvature: Tree) -> Tree:
+    """Each variable's Newton step |g_i| / H_ii, but at most |loss| / |g_i|."""
 
     def on_leaf(g: jax.Array, k: jax.Array) -> jax.Array:
         return jnp.fmin(g / k / k, or_else(jnp.abs(value), jnp.inf).astype(g.dtype) / g)
 
-    return jax.tree.map(on_leaf, magnitudes(grads), stiffness)
+    return jax.tree.map(on_leaf, magnitudes(grads), root_curvature)
 
 
 class Balance(NamedTuple):
-    """What the Hessian says of the scales.
+    """The result of equilibrating the Hessian.
 
     Attributes:
-        scale: one under which the Hessian's rows have like sizes.
-        stiffness: about the square root of the curvature along each variable; 0 if none shows.
-        num_rounds: of probing. After a single round that found no imbalance, `scale` is unchanged.
+        scale: scales of the variables under which the Hessian's rows have similar norms.
+        root_curvature: about the square root of the curvature along each variable, or else 0.
+        num_rounds: the rounds taken. After one alone that found no imbalance, `scale` is unchanged.
     """
 
     scale: Tree
-    stiffness: Tree
+    root_curvature: Tree
     is_balanced: jax.Array
     num_rounds: jax.Array
     evaluations: jax.Array
@@ -126,41 +129,46 @@ class Balance(NamedTuple):
 
 
 def equilibrate(product: Product, scale: Tree, sizes: Tree, movable: Tree, spare: Any) -> Balance:
-    """Equilibrates the Hessian, from `scale` on: each round estimates the rows and divides by them.
+    """Equilibrates the Hessian (Ruiz 2001), from `scale` on and within `spare` evaluations.
 
-    This is Ruiz's iteration, with products by irregular vectors in place of the rows themselves.
+    Each round estimates the rows' norms from products with pseudo-random vectors, and divides each
+    variable's scale by the square root of its row's norm.
     """
-    num_probes = min(_PROBES, optax.tree.size(scale) + 1)
+    num_vectors = min(_NUM_VECTORS, optax.tree.size(scale) + 1)
 
     def one_round(last: Balance) -> Balance:
         weights = jax.tree.map(lambda s, m: jnp.where(m, s, 0), last.scale, movable)
 
-        def add_probe(number: jax.Array, sums: tuple[Tree, Any]) -> tuple[Tree, Any]:
-            number += last.num_rounds * num_probes
+        def add_product(number: jax.Array, sums: tuple[Tree, Any]) -> tuple[Tree, Any]:
+            number += last.num_rounds * num_vectors
             image, cost = product(trees.multiply(weights, scatter(scale, number)), number)
             rows = trees.add(sums[0], magnitudes(trees.multiply(weights, image)))
             return control.varying_like((rows, sums[1] + cost), scale)
 
         start = control.varying_like((trees.working_zeros(scale), last.evaluations), scale)
-        rows, evaluations = jax.lax.fori_loop(np.int32(0), np.int32(num_probes), add_probe, start)
-        rows = jax.tree.map(lambda r: jnp.where(r < jnp.inf, r / num_probes, 0), rows)
+        rows, evaluations = jax.lax.fori_loop(
+            np.int32(0), np.int32(num_vectors), add_product, start
+        )
+        rows = jax.tree.map(lambda r: jnp.where(r < jnp.inf, r / num_vectors, 0), rows)
         excess = trees.scale(1 / typical(rows), rows)
         imbalance = trees.largest(jax.tree.map(jnp.log, or_else(excess, 1)))
         is_balanced = imbalance <= np.log(_TOLERATED_IMBALANCE).item()
-        mended = jax.tree.map(lambda s, e: jnp.where(e > 0, s / jnp.sqrt(e), 0), last.scale, excess)
+        updated = jax.tree.map(
+            lambda s, e: jnp.where(e > 0, s / jnp.sqrt(e), 0), last.scale, excess
+        )
         # Only the ratios come from the curvature. The common factor comes from the sizes.
-        mended = trees.scale(typical(jax.tree.map(jnp.divide, sizes, mended)), mended)
-        mended = prefer_given(mended, prefer_given(sizes, last.scale))
+        updated = trees.scale(typical(jax.tree.map(jnp.divide, sizes, updated)), updated)
+        updated = prefer_given(updated, prefer_given(sizes, last.scale))
         return Balance(
-            scale=trees.select(is_balanced & (last.num_rounds == 0), last.scale, mended),
-            stiffness=jax.tree.map(lambda r, s: jnp.sqrt(r) / s, rows, last.scale),
+            scale=trees.select(is_balanced & (last.num_rounds == 0), last.scale, updated),
+            root_curvature=jax.tree.map(lambda r, s: jnp.sqrt(r) / s, rows, last.scale),
             is_balanced=is_balanced,
             num_rounds=last.num_rounds + 1,
             evaluations=evaluations,
         )
 
     def wants_more(last: Balance) -> jax.Array:
-        is_affordable = last.evaluations + num_probes <= spare
+        is_affordable = last.evaluations + num_vectors <= spare
         return ~last.is_balanced & (last.num_rounds < _ROUNDS) & is_affordable
 
     return control.while_loop(wants_more, one_round, Balance.of_nothing(scale), scale)

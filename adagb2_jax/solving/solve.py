@@ -19,6 +19,7 @@ from adagb2_jax.solving.tracing import AnyProblem
 from adagb2_jax.vectors import closures, is_concrete, trees
 from adagb2_jax.vectors.packing import Flattening
 
+# The dense search is used only if the budget pays for this many of its steps. Empirical.
 _FEWEST_DENSE_STEPS = 50
 _FAILURES = Status.NOT_FINITE, Status.STALLED
 
@@ -26,7 +27,7 @@ _FAILURES = Status.NOT_FINITE, Status.STALLED
 def solve(
     problem: AnyProblem, limits: Limits, monitor: Monitor, key: jax.Array | None
 ) -> tuple[AnyProblem, Result]:
-    """The problem as it was solved in the end, and a result whose `x` holds the variables alone."""
+    """The problem with the traits of its last try, and a result whose `x` holds only variables."""
     key_data = np.zeros(2, np.uint32) if key is None else jax.random.key_data(key)
     if not problem.traits.closes_over_tracers and compilation.can_read((problem, limits, key_data)):
         result = rounds.from_host(*_search(problem, limits), key_data, monitor)
@@ -35,11 +36,12 @@ def solve(
         explain_failure(problem, result)
         return problem, result
     monitor.refuse_if_wanted()
-    # A traced solve cannot be tried again. A fit's data often hold zeros, so it takes precautions.
-    is_wary = problem.traits.has_powers and not problem.is_curvature_exact
+    # A traced solve has no second try. A fit's data often hold zeros, so a fit that takes powers of
+    # its parameters has strong zeros from the start.
+    is_guarded = problem.traits.has_powers and not problem.is_curvature_exact
     packed, limits, kind = _search(problem, limits)
-    result = _transformed(packed.with_traits(has_strong_zeros=is_wary), limits, kind, key_data)
-    return problem.with_traits(has_strong_zeros=is_wary), with_derivatives(packed, result)
+    result = _transformed(packed.with_traits(has_strong_zeros=is_guarded), limits, kind, key_data)
+    return problem.with_traits(has_strong_zeros=is_guarded), with_derivatives(packed, result)
 
 
 def _search(problem: Problem, limits: Limits) -> tuple[Problem, Limits, type[rounds.Search]]:
@@ -60,14 +62,14 @@ def _may_have_met_a_nan_derivative(problem: Problem, limits: Limits, result: Res
 def _resumed(
     problem: AnyProblem, limits: Limits, first: Result, key_data: Any, monitor: Monitor
 ) -> tuple[AnyProblem, Result]:
-    """The solve goes on from `first` with strong zeros, on what is left of its budget."""
+    """Goes on from `first`, with derivatives in which 0 * inf is 0, on the rest of the budget."""
     steps, evaluations = np.int32(first.num_steps), np.int32(first.num_evaluations)
     limits = limits._replace(
         max_steps=limits.max_steps - steps, max_evaluations=limits.max_evaluations - evaluations
     )
 
     def off_zero(x: jax.Array, g: jax.Array) -> jax.Array:
-        """Beside the tip of a norm the curvature is enormous, and would give useless scales."""
+        """Near a norm's kink at 0 the curvature is enormous, and would give useless scales."""
         return jnp.where((x == 0) & jnp.isnan(g), float(jnp.finfo(x.dtype).eps) ** 0.5, x)
 
     start = jax.tree.map(off_zero, first.x, gradient_at(problem, first.x))

@@ -1,4 +1,4 @@
-"""When a solve may stop: the caller's limits, and the measures that have no units."""
+"""When a solve may stop: the caller's limits, and measures that do not depend on units."""
 
 from typing import Any, NamedTuple
 
@@ -10,9 +10,9 @@ from adagb2_jax.problem import Problem
 from adagb2_jax.settings import check_count, check_number
 from adagb2_jax.vectors import Tree, is_concrete, trees
 
-# A sum of many terms is off by a few units in its last place.
+# The rounding error of a sum of many terms is taken to be this many units in its last place.
 _ULPS = 4
-# A mean of samples is trusted to within this many.
+# The half-width of the confidence interval around a mean of samples.
 STANDARD_ERRORS = 3.0
 
 
@@ -46,15 +46,15 @@ def default_tolerance(problem: Problem) -> float:
     return 1e-2 if eps > 1e-6 or not problem.is_deterministic else 1e-4 if eps > 1e-12 else 1e-6
 
 
-def rounding(value: jax.Array, x: Tree, stiffness: Tree) -> jax.Array:
-    """How far the loss is blurred, by its own rounding and by that of x.
+def rounding(value: jax.Array, x: Tree, root_curvature: Tree) -> jax.Array:
+    """The rounding error of the loss: that of its value, plus the effect of rounding x.
 
-    The second part is all there is at a minimum of 0. `stiffness` is the square root of the
+    The second part is all there is where the loss is 0. `root_curvature` is the square root of the
     curvature along each variable.
     """
-    blur = _ULPS * trees.resolution(x)
-    moved = trees.scale(blur, trees.multiply(trees.widen(x), stiffness))
-    return blur * jnp.abs(value).astype(trees.scalar_dtype(x)) + trees.dot(moved, moved)
+    error = _ULPS * trees.resolution(x)
+    moved = trees.scale(error, trees.multiply(trees.widen(x), root_curvature))
+    return error * jnp.abs(value).astype(trees.scalar_dtype(x)) + trees.dot(moved, moved)
 
 
 def relative_length(step: Tree, sizes: Tree) -> jax.Array:

@@ -17,7 +17,7 @@ from adagb2_jax.vectors import is_concrete
 
 AnyProblem = TypeVar("AnyProblem", bound=Problem)
 
-# The work of these is unknown.
+# The cost of these primitives cannot be read from the trace.
 _OPAQUE = "while", "pure_callback", "io_callback", "ffi_call", "pallas_call"
 _SERIALS = itertools.count()
 
@@ -50,9 +50,9 @@ _TOO_MANY_FOR_FORWARD_MODE = (
 
 
 def with_traits(problem: AnyProblem) -> AnyProblem:
-    """`problem` with its traits, for the first reading of its `args` that the loss accepts."""
+    """`problem` with its traits, for the first conversion of its `args` that the loss accepts."""
     readings = [problem, *map(problem.with_args, arguments.conversions(problem.args))]
-    # A reading that has worked before comes first, since one that fails is traced at every call.
+    # A conversion that has worked before comes first, since one that fails is traced every time.
     readings.sort(key=lambda reading: "is_accepted" not in reading.static.entry.memo)
     return _first_accepted(*readings)
 
@@ -102,7 +102,7 @@ def _find_traits(problem: Problem) -> Traits:
 
 
 def _one_step(problem: Problem) -> Any:
-    """It calls each of the user's functions."""
+    """One step of the search, which calls each of the user's functions."""
     search = IterativeSearch(problem, Limits.of(problem, None, 1, 1))
     return search.step(search.start(jnp.zeros(2, jnp.uint32)))
 

@@ -1,4 +1,7 @@
-"""How well a step kept the model's promise, and what that means for a trust radius."""
+"""The ratio of actual to predicted decrease, and the trust radius that follows from it.
+
+The rule is Nocedal and Wright's Algorithm 4.1. Its leap, and the multiples of eps, are empirical.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +12,7 @@ from adagb2_jax.vectors import Tree, trees
 # Ratios of actual to predicted decrease.
 ACCEPTABLE, POOR, GOOD = 1e-4, 0.25, 0.75
 _SHRINK, _GROW = 0.25, 2.0
-# A model that is exact to three digits, by the loss's own values, can be trusted much further.
+# If the ratio is within this of 1, the radius may grow by the larger factor.
 _NEARLY_EXACT, _LEAP = 1e-3, 100.0
 
 
@@ -23,23 +26,23 @@ def ratio(
 ) -> jax.Array:
     """The actual decrease over the predicted one.
 
-    Near a solution the change of the loss drowns in its rounding, long before the gradient does,
-    and then the gradients tell the decrease. A step that is tiny beside x is a sign of that. It is
-    no proof, since a variable may have a large offset, so `allows_offsets` asks for another.
+    Near a solution, rounding error swamps the change of the loss long before it swamps the
+    gradient. The decrease is then estimated from the gradients at both ends, by the trapezoidal
+    rule. A step that is tiny beside x is taken as a sign of that. But a variable may have a large
+    offset, so with `allows_offsets` the change must also be small, or the estimate agree with the
+    prediction.
     """
     eps, x = trees.resolution(before.params), trees.widen(before.params)
-    rise, size = after.loss - before.loss, jnp.abs(before.loss)
+    increase, size = after.loss - before.loss, jnp.abs(before.loss)
     by_gradients = -slope_along(step, trees.add(before.gradient, after.gradient)) / 2 / predicted
-    is_drowned = (predicted <= 100 * eps * size) & (rise <= 1e3 * eps * size)
-    is_blurred = trees.every(
-        jax.tree.map(lambda s, x: jnp.abs(s) <= eps**0.5 * jnp.abs(x), step, x)
-    )
+    is_rounding = (predicted <= 100 * eps * size) & (increase <= 1e3 * eps * size)
+    is_tiny = trees.every(jax.tree.map(lambda s, x: jnp.abs(s) <= eps**0.5 * jnp.abs(x), step, x))
     if allows_offsets:
         # A loss that cancels large terms is rounded far more coarsely than its size suggests.
-        is_slight = jnp.maximum(predicted, rise) <= eps**0.5 * size
-        is_as_promised = jnp.abs(by_gradients - 1) < 0.1
-        is_blurred = (is_blurred & (is_slight | is_as_promised)) | (is_slight & is_as_promised)
-    return jnp.where(is_drowned | is_blurred, by_gradients, -rise / predicted)
+        is_slight = jnp.maximum(predicted, increase) <= eps**0.5 * size
+        is_as_predicted = jnp.abs(by_gradients - 1) < 0.1
+        is_tiny = (is_tiny & (is_slight | is_as_predicted)) | (is_slight & is_as_predicted)
+    return jnp.where(is_rounding | is_tiny, by_gradients, -increase / predicted)
 
 
 def next_radius(size: jax.Array, length: jax.Array, ratio: jax.Array) -> jax.Array:

@@ -15,7 +15,7 @@ from adagb2_jax.vectors.entries import clip
 # s^L has rate 1, and the right rate may be anything. So kappa_s is large enough for the flattest
 # loss, and tau small enough for the steepest.
 RADIUS_FACTOR, DECREASE_FRACTION = 1e30, 1e-20
-# It points uphill. The rules find the sign, and a last factor would cost a pass over memory.
+# Its updates point uphill. The rules find the sign, since negating would cost a pass over memory.
 ADAM = optax.scale_by_adam()
 
 
@@ -45,7 +45,7 @@ def finite(grads: Tree) -> Tree:
     return jax.tree.map(lambda g: jnp.where(jnp.isinf(g), jnp.sign(g), g), grads)
 
 
-def rises(grads: Tree, direction: Tree) -> Tree:
+def slope_terms(grads: Tree, direction: Tree) -> Tree:
     """The terms of g'u. That of a frozen entry is 0, even if its gradient is NaN."""
     return jax.tree.map(lambda g, u: jnp.where(u == 0, 0, g * u), grads, direction)
 
@@ -66,13 +66,13 @@ def admissible_step(
         return clip(clip(s, down, up), -RADIUS_FACTOR * radius, RADIUS_FACTOR * radius)
 
     def surplus(u: jax.Array, g: jax.Array, radius: jax.Array, down: Tree, up: Tree) -> jax.Array:
-        # The step with every sign turned, or XLA would store it for `on_leaf`, in one more pass.
-        way_back = limited(-rate.astype(u.dtype) * u, radius, -up, -down)
-        return jnp.where(radius == 0, 0, g * way_back - DECREASE_FRACTION * jnp.abs(g) * radius)
+        # This is the negated step. XLA would store the step itself for `on_leaf`, in one more pass.
+        negated = limited(-rate.astype(u.dtype) * u, radius, -up, -down)
+        return jnp.where(radius == 0, 0, g * negated - DECREASE_FRACTION * jnp.abs(g) * radius)
 
     gains_enough = keeps_uphill
     if keeps_uphill is not False:
-        # Besides its meaning, the selection keeps XLA from storing each term for a library's sum.
+        # This `where` also keeps XLA from storing every term in order to call a library's sum.
         surpluses = trees.folded(jax.tree.map(surplus, *leaves))
         gains_enough &= trees.total([jnp.where(jnp.isnan(s), -jnp.inf, s) for s in surpluses]) > 0
     fraction = jnp.where(jnp.isnan(rate), rate, DECREASE_FRACTION)  # A rate that is NaN must show.
@@ -81,7 +81,7 @@ def admissible_step(
         wanted, least = rate.astype(u.dtype) * u, fraction.astype(u.dtype) * radius
         s = limited(wanted, radius, down, up)
         leads_down = jnp.where(g > 0, -s, s) >= least
-        is_kept = ((gains_enough | (g == 0) | (wanted == 0)) & (radius > 0)) | leads_down
-        return jnp.where(is_kept, s, jnp.where(g > 0, -least, least))
+        is_accepted = ((gains_enough | (g == 0) | (wanted == 0)) & (radius > 0)) | leads_down
+        return jnp.where(is_accepted, s, jnp.where(g > 0, -least, least))
 
     return jax.tree.map(on_leaf, *leaves)

@@ -1,4 +1,4 @@
-"""One product along a direction u, from which gamma = |g'u| / u'Bu follows."""
+"""A probe: one product with B along a direction u, from which gamma = |g'u| / u'Bu follows."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from adagb2_jax.curvature.one_loss import product_and_gradient
 from adagb2_jax.curvature.protocol import Model, build_packed
-from adagb2_jax.steps.direction import finite, rises
+from adagb2_jax.steps.direction import finite, slope_terms
 from adagb2_jax.steps.subproblem import Subproblem, Work
 from adagb2_jax.vectors import Tree, trees
 from adagb2_jax.vectors.packing import Packing
@@ -19,14 +19,14 @@ class Probe(NamedTuple):
 
     Attributes:
         slope: |g'u|.
-        bend: the sum of |u_i (Bu)_i|. The terms count by their size, since in a network those of
-            opposite sign can cancel, and make a step look safe that is not.
+        curvature: the sum of |u_i (Bu)_i|. The terms count by magnitude, since in a network those
+            of opposite sign can cancel, and make a step look safe that is not.
         length: ||u||.
         size: ||x||.
     """
 
     slope: jax.Array
-    bend: jax.Array
+    curvature: jax.Array
     length: jax.Array
     size: jax.Array
 
@@ -53,14 +53,14 @@ def probe(
     u = packing.pack(jax.tree.map(on_leaf, direction, *user.box.room(user.params), problem.radius))
     operator, state = build_packed(model, state, point)
     image, cost, own = product_and_gradient(operator, model, point, u)
-    slope = trees.total(rises(finite(point.grads), u))
+    slope = trees.total(slope_terms(finite(point.grads), u))
     if own is not None:
         # At that loss's minimum, only the given gradient can show a slope, as of weight decay.
-        own_slope = trees.total(rises(finite(own), u))
+        own_slope = trees.total(slope_terms(finite(own), u))
         slope = jnp.where(own_slope == 0, slope, own_slope)
     found = Probe(
         slope=jnp.abs(slope),
-        bend=trees.total(jax.tree.map(jnp.abs, trees.multiply(u, image))),
+        curvature=trees.total(jax.tree.map(jnp.abs, trees.multiply(u, image))),
         length=trees.wide_norm(u),
         size=trees.wide_norm(trees.widen(point.params)),
     )

@@ -92,8 +92,8 @@ class _Safeguard(Packable):
 def _frozen(proposal: Tree, state: optax.OptState) -> Tree:
     """The entries that the optimizer leaves as they are.
 
-    If it leaves all, as at a rate of 0, the least admissible step is due. But under a mask that
-    would move the frozen entries too.
+    If it leaves all, as at a rate of 0, none counts as frozen, and the least admissible step is
+    taken. An optimizer with a mask is the exception, since that step would move its masked entries.
     """
 
     def is_mask(node: Any) -> bool:

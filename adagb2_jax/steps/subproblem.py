@@ -37,7 +37,7 @@ class Admitted(NamedTuple):
     """A proposal made admissible.
 
     Attributes:
-        share: that of s^Q in the step; 0 if clipping sufficed.
+        share: the weight of s^Q in the step; 0 if clipping sufficed.
         was_clipped: whether kappa_s Delta cut some entry shorter than the bounds alone would have.
     """
 
@@ -216,20 +216,22 @@ class Subproblem:
                 trees.multiply(self.cauchy_step, self.gradient),
                 overreach,
             )
-            bend = jnp.zeros_like(value)
+            quadratic = jnp.zeros_like(value)
         else:
-            way, turn = trees.add_scaled(
+            direction, image = trees.add_scaled(
                 (self.cauchy_step, self.cauchy_product), -1, (clipped, product)
             )
-            value, twice_bend, cut = trees.totals(
+            value, curvature, cut = trees.totals(
                 trees.multiply(clipped, trees.add_scaled(self.gradient, 0.5, product)),
-                trees.multiply(way, turn),
+                trees.multiply(direction, image),
                 overreach,
             )
-            cauchy_value, bend = self.cauchy_value, twice_bend / 2
-        # Along the line, m - tau m(s^Q) = excess + (...) t + bend t^2, which is <= 0 at t = 1.
+            cauchy_value, quadratic = self.cauchy_value, curvature / 2
+        # Along the line, m - tau m(s^Q) = excess + (...) t + quadratic t^2, and <= 0 at t = 1.
         excess = value - jnp.asarray(decrease_fraction, value.dtype) * cauchy_value
-        share = jnp.where(excess <= 0, 0, _first_root(excess, cauchy_value - value - bend, bend))
+        share = jnp.where(
+            excess <= 0, 0, _first_root(excess, cauchy_value - value - quadratic, quadratic)
+        )
         step = trees.add_scaled(trees.scale(1 - share, clipped), share, self.cauchy_step)
         return Admitted(step, share, cut > 0, work)
 
@@ -246,12 +248,12 @@ def _gamma(slope: jax.Array, curvature: jax.Array) -> jax.Array:
     return jnp.where(overshoots, -slope / jnp.where(overshoots, curvature, 1), 1)
 
 
-def _first_root(constant: jax.Array, slope: jax.Array, bend: jax.Array) -> jax.Array:
-    """The t in (0, 1] where constant + slope t + bend t^2 falls to 0; 1 if that is in doubt."""
-    size = jnp.abs(slope) + jnp.abs(bend)  # Squares of the unscaled terms could underflow.
-    constant, slope, bend = constant / size, slope / size, bend / size
-    root = jnp.sqrt(jnp.maximum(slope**2 - 4 * bend * constant, 0))
-    t = jnp.where(slope < 0, 2 * constant / (root - slope), (slope + root) / (-2 * bend))
+def _first_root(constant: jax.Array, slope: jax.Array, quadratic: jax.Array) -> jax.Array:
+    """The first t in (0, 1] where constant + slope t + quadratic t^2 is 0; 1 if none is found."""
+    size = jnp.abs(slope) + jnp.abs(quadratic)  # Squares of the unscaled terms could underflow.
+    constant, slope, quadratic = constant / size, slope / size, quadratic / size
+    root = jnp.sqrt(jnp.maximum(slope**2 - 4 * quadratic * constant, 0))
+    t = jnp.where(slope < 0, 2 * constant / (root - slope), (slope + root) / (-2 * quadratic))
     # The margin keeps rounding from leaving the result just short.
     t *= 1 + 16 * float(jnp.finfo(t.dtype).eps) ** 0.75
     return jnp.where((t > 0) & (t < 1), t, 1)

@@ -1,1 +1,1 @@
-"""The default search for few variables, with B_k as a matrix."""
+"""The default search for few variables: a trust-region method that forms B as a matrix."""

@@ -1,9 +1,9 @@
-"""Minimizes b'u + u'Au / 2 over a ball and within limits, in one loop.
+"""The trust-region subproblem: minimizes b'u + u'Au / 2 over a ball and within limits on u.
 
-Each turn solves (A + lambda I) u = -b on the entries that are not held. If that matrix is not
-positive definite or u leaves the ball, lambda rises, as in Moré and Sorensen's method. If u crosses
-a limit, the step goes as far as the first one, and that entry is held from then on. The first turn
-has lambda = 0, so it is Newton's step, and near a solution it is the only turn.
+Each iteration solves (A + lambda I) u = -b on the free entries. If that matrix is not positive
+definite or u leaves the ball, lambda is raised (Moré and Sorensen 1983). If u crosses a limit, the
+step goes as far as the first one, and that entry is held there from then on. The first iteration
+has lambda = 0, so it gives Newton's step, and near a solution it is the only one.
 """
 
 from typing import NamedTuple
@@ -14,9 +14,9 @@ import jax.numpy as jnp
 from adagb2_jax.solving.dense.elimination import Factors, add_to_diagonal, diagonal, times
 from adagb2_jax.vectors import control
 
-# The radius is a guess, so a step that exceeds it by this factor is as good as one that meets it.
+# A step may exceed the radius by this factor, since the radius is only a guess. Both are empirical.
 _SLACK = 1.25
-_TURNS_FOR_LAMBDA = 24
+_LAMBDA_ITERATIONS = 24
 
 
 class Newton(NamedTuple):
@@ -24,14 +24,14 @@ class Newton(NamedTuple):
 
     Attributes:
         step: NaN unless the matrix is positive semidefinite there, up to rounding.
-        least_pivot: as a share of its diagonal entry. It is near 0 for a singular matrix.
+        least_pivot: the least ratio of a pivot to its diagonal entry; near 0 for a singular matrix.
     """
 
     step: jax.Array
     least_pivot: jax.Array
 
 
-class _Turn(NamedTuple):
+class _State(NamedTuple):
     """`damping` is lambda."""
 
     step: jax.Array
@@ -50,51 +50,53 @@ def solve(
     radius: jax.Array,
     is_wanted: jax.Array,
 ) -> tuple[jax.Array, Newton]:
-    """The step and Newton's. Under `vmap`, a lane that does not want them prolongs no loop."""
+    """Returns the step, and Newton's step. Under `vmap`, only lanes that want them iterate."""
     low, high = limits
     precision = jnp.finfo(matrix.dtype)
     sizes = jnp.abs(diagonal(matrix))
     # With this much more on the diagonal, a singular matrix is not taken for an indefinite one.
     shift = 4 * len(matrix) * float(precision.eps) * sizes + float(precision.tiny) ** 0.75
 
-    def turn(at: _Turn) -> _Turn:
+    def iterate(at: _State) -> _State:
         free = ~at.held
         fixed = jnp.where(free, 0, at.step)
         system = jnp.where(free[:, None] & free[None, :], matrix, 0)
         factors = Factors.of(add_to_diagonal(system, jnp.where(free, shift + at.damping, 1)))
-        own = factors.solve(jnp.where(free, -gradient - times(matrix, fixed), 0))
+        free_step = factors.solve(jnp.where(free, -gradient - times(matrix, fixed), 0))
         is_definite = jnp.all(factors.pivots > 0)
-        aim = fixed + own
-        length = jnp.sqrt(jnp.sum(aim**2))
+        target = fixed + free_step
+        length = jnp.sqrt(jnp.sum(target**2))
 
         # Newton's method on 1 / |u| = 1 / radius, which is nearly linear in lambda.
-        refined = at.damping + (length / radius - 1) * jnp.sum(own**2) / factors.inverse_form(own)
+        refined = at.damping + (length / radius - 1) * jnp.sum(free_step**2) / factors.inverse_form(
+            free_step
+        )
         fits = is_definite & (length <= _SLACK * radius)
-        # Where that is no guide, lambda at least triples. The step may then fall short of the edge.
+        # Where that update fails, lambda at least triples. The step may then end inside the ball.
         deficit = jnp.where(is_definite, 0, factors.deficit())
-        bold = jnp.fmax(3 * at.damping + 2 * deficit, jnp.max(jnp.abs(gradient)) / radius / 4)
-        damping = jnp.where(is_definite & jnp.isfinite(refined), refined, bold)
+        raised = jnp.fmax(3 * at.damping + 2 * deficit, jnp.max(jnp.abs(gradient)) / radius / 4)
+        damping = jnp.where(is_definite & jnp.isfinite(refined), refined, raised)
 
-        way = aim - at.step
-        limit = jnp.where(way < 0, low, high)
-        reach = jnp.where(way == 0, jnp.inf, (limit - at.step) / way)
+        direction = target - at.step
+        limit = jnp.where(direction < 0, low, high)
+        reach = jnp.where(direction == 0, jnp.inf, (limit - at.step) / direction)
         share = jnp.minimum(jnp.min(reach), 1)
         arrives = fits & (reach <= share)
-        step = jnp.where(arrives, limit, jnp.where(fits, at.step + share * way, at.step))
+        step = jnp.where(arrives, limit, jnp.where(fits, at.step + share * direction, at.step))
         pivots = jnp.where(free, factors.pivots / (sizes + shift), 1)
         newton = Newton(
-            jnp.where(is_definite, aim, jnp.nan), jnp.where(is_definite, jnp.min(pivots), 0)
+            jnp.where(is_definite, target, jnp.nan), jnp.where(is_definite, jnp.min(pivots), 0)
         )
-        return _Turn(
+        return _State(
             step=step,
             held=at.held | arrives | (low == high),
             damping=jnp.where(fits, at.damping, damping),
             newton=jax.tree.map(lambda a, b: jnp.where(at.number == 0, a, b), newton, at.newton),
             number=at.number + 1,
-            finished=(fits & (share == 1)) | (at.number >= _TURNS_FOR_LAMBDA + len(matrix)),
+            finished=(fits & (share == 1)) | (at.number >= _LAMBDA_ITERATIONS + len(matrix)),
         )
 
     zero, zeros = jnp.zeros_like(radius), jnp.zeros_like(gradient)
-    start = _Turn(zeros, pressed, zero, Newton(zeros, zero), jnp.int32(0), ~is_wanted)
-    end = control.while_loop(lambda at: ~at.finished, turn, start, gradient)
+    start = _State(zeros, pressed, zero, Newton(zeros, zero), jnp.int32(0), ~is_wanted)
+    end = control.while_loop(lambda at: ~at.finished, iterate, start, gradient)
     return jnp.clip(end.step, low, high), end.newton

@@ -1,4 +1,7 @@
-"""When the dense search ends. It goes on while it gains, so it is as exact as the floats allow."""
+"""The dense search's termination tests. It goes on while it gains, down to rounding error.
+
+The thresholds are powers and multiples of the machine epsilon. Exponents and factors are empirical.
+"""
 
 from typing import Any, NamedTuple
 
@@ -13,16 +16,17 @@ from adagb2_jax.solving.termination import Limits
 from adagb2_jax.steps.agreement import slope_along
 from adagb2_jax.vectors import trees
 
+# The search is stuck after this many steps without a gain.
 _PATIENCE = 10
 
 
 class Iterate(NamedTuple):
-    """The point that the search has kept, in the variables x / `scale`, and what is known there.
+    """The last accepted point, in the variables x / `scale`, and what is known there.
 
     Attributes:
         x: that point in the user's units. A tiny bound may underflow in the scaled ones.
         region: the trust region, once the next step has been proposed in it.
-        unit: the region sees the loss divided by this.
+        unit: the loss is divided by this before the trust region sees it.
     """
 
     x: jax.Array
@@ -35,55 +39,55 @@ class Iterate(NamedTuple):
     first_loss: jax.Array
 
     @property
-    def height(self) -> jax.Array:
-        """The size of the loss, or of its fall if that is greater."""
+    def loss_size(self) -> jax.Array:
+        """The magnitude of the loss, or its decrease since the start if that is greater."""
         return jnp.maximum(self.first_loss - self.at.loss, jnp.abs(self.at.loss))
 
     @property
     def rounding(self) -> jax.Array:
-        stiffness = jnp.sqrt(jnp.nan_to_num(jnp.abs(diagonal(self.matrix)), posinf=0))
-        return termination.rounding(self.at.loss, self.at.params, stiffness)
+        root_curvature = jnp.sqrt(jnp.nan_to_num(jnp.abs(diagonal(self.matrix)), posinf=0))
+        return termination.rounding(self.at.loss, self.at.params, root_curvature)
 
     @property
-    def promise(self) -> jax.Array:
-        """The decrease that Newton's step promises."""
+    def predicted(self) -> jax.Array:
+        """The decrease that the model predicts for Newton's step."""
         return -slope_along(self.region.newton.step, self.at.gradient) / 2
 
     @property
     def proposes_newtons_step(self) -> jax.Array:
-        return self.region.last_prediction * self.unit >= 0.99 * self.promise
+        return self.region.last_prediction * self.unit >= 0.99 * self.predicted
 
     @property
     def is_singular(self) -> jax.Array:
-        """Whether rounding has hidden some direction from B, whose Newton step then falls short."""
+        """Whether B is singular up to rounding. Newton's step may then be far too short."""
         least = 100 * self.scale.size * trees.resolution(self.scale)
         return ~(self.region.newton.least_pivot > least)
 
     def is_suspect(self, room: tuple[jax.Array, jax.Array], is_exact: bool) -> jax.Array:
-        """Whether this may be a saddle, an inflection or a plateau, for all that B shows."""
+        """Whether B leaves open that this is a saddle, an inflection or a plateau."""
         at, region, sizes = self.at, self.region, scaling.or_else(self.region.greatest, 1)
         curvatures = jnp.abs(diagonal(self.matrix))
         influence = (jnp.abs(at.gradient) + curvatures * sizes) * sizes
-        dwindled = trees.resolution(sizes) ** 0.5 * self.unit * region.steepest * sizes**2
-        is_faint = influence <= jnp.maximum(self.rounding, dwindled)
-        if not is_exact:  # A convex B shows no saddle. Steps lead away from one, unless they are 0.
-            is_faint |= (at.gradient == 0) & (jnp.abs(at.params) == region.greatest) & (at.loss > 0)
-        # The step that remains, however short, may release a variable into a long valley.
-        is_loose = at.gradient**2 <= curvatures * (2 * self.promise + self.rounding)
-        is_faint |= is_loose & ((room[0] == 0) | (room[1] == 0))
-        return jnp.any((room[0] != room[1]) & is_faint) | self.is_singular
+        negligible = trees.resolution(sizes) ** 0.5 * self.unit * region.steepest * sizes**2
+        is_weak = influence <= jnp.maximum(self.rounding, negligible)
+        if not is_exact:  # J'J shows no saddle, and a variable whose gradient is 0 may sit on one.
+            is_weak |= (at.gradient == 0) & (jnp.abs(at.params) == region.greatest) & (at.loss > 0)
+        # Even a short step may release a weakly active bound, and so open a long valley.
+        may_release = at.gradient**2 <= curvatures * (2 * self.predicted + self.rounding)
+        is_weak |= may_release & ((room[0] == 0) | (room[1] == 0))
+        return jnp.any((room[0] != room[1]) & is_weak) | self.is_singular
 
 
 class Progress(NamedTuple):
-    """The lowest loss so far, and the lowest decrease that Newton's step has promised since.
+    """The lowest loss so far, and the least decrease predicted for Newton's step since then.
 
     Attributes:
-        idle_steps: those since either has fallen, rejected ones too. If B is singular, a whole
-            Newton step that lowers only the loss is idle as well.
+        idle_steps: the steps since either has fallen, rejected ones included. If B is singular, a
+            full Newton step that lowers only the loss counts as idle too.
     """
 
     loss: jax.Array
-    promise: jax.Array
+    predicted: jax.Array
     idle_steps: jax.Array
 
     @classmethod
@@ -95,28 +99,30 @@ class Progress(NamedTuple):
     ) -> tuple["Progress", jax.Array, jax.Array]:
         """The new record, whether the search is stuck, and whether it has converged."""
         at, region, eps, rounding = now.at, now.region, trees.resolution(step), now.rounding
-        # A variable that tends to 0 has no size of its own.
+        # For a variable that tends to 0, steps are measured against its greatest magnitude.
         sizes = jnp.where(given > 0, given, jnp.maximum(abs(at.params), eps**0.5 * region.greatest))
         length, stride = (termination.relative_length(s, sizes) for s in (region.newton.step, step))
-        promise = now.promise
+        predicted = now.predicted
 
-        # At a kink the loss falls forever, in steps of next to nothing.
+        # At a kink the loss keeps falling in tiny steps, so those do not count as progress.
         has_fallen = (at.loss < self.loss - rounding) & (stride > eps ** (1 / 3))
-        is_blind = now.is_singular & (
-            jnp.abs(region.last_prediction * now.unit - promise) < promise
+        is_unreliable = now.is_singular & (
+            jnp.abs(region.last_prediction * now.unit - predicted) < predicted
         )
-        has_gained = (has_fallen & ~is_blind) | (promise < 0.9 * self.promise)
+        has_gained = (has_fallen & ~is_unreliable) | (predicted < 0.9 * self.predicted)
         progress = Progress(
             loss=jnp.where(has_fallen, at.loss, self.loss),
-            promise=jnp.fmin(promise, jnp.where(has_fallen, jnp.inf, self.promise)),
+            predicted=jnp.fmin(predicted, jnp.where(has_fallen, jnp.inf, self.predicted)),
             idle_steps=jnp.where(has_gained, 0, self.idle_steps + 1),
         )
         is_stuck = jnp.all(at.params + step == at.params) | (progress.idle_steps >= _PATIENCE)
 
-        # A step that is short beside a variable with a large offset may still be most of the way.
-        is_negligible = (length <= eps ** (2 / 3)) & (promise <= eps**0.5 * now.height + rounding)
+        # The decrease is tested too, since a large offset in x makes any step look short.
+        is_negligible = (length <= eps ** (2 / 3)) & (
+            predicted <= eps**0.5 * now.loss_size + rounding
+        )
         is_at_floor = is_stuck | ((length <= eps**0.25) & (progress.idle_steps > 0))
         is_critical = now.criticality <= limits.tol
         is_settled = is_negligible & is_critical
-        is_settled |= is_at_floor & (is_negligible | (promise < rounding))
+        is_settled |= is_at_floor & (is_negligible | (predicted < rounding))
         return progress, is_stuck, jnp.where(limits.is_absolute, is_critical, is_settled)

@@ -1,4 +1,4 @@
-"""Small symmetric systems, by an elimination written in array operations.
+"""Small symmetric systems, by an LDL' factorization written in array operations.
 
 Under `vmap`, LAPACK would be called once for each lane, at several times the cost. Products are
 sums of elementwise products, which never reach a TPU's reduced-precision matrix unit.
@@ -29,8 +29,8 @@ class Factors(NamedTuple):
             pivot = jax.lax.dynamic_index_in_dim(row, k, keepdims=False)
             return jnp.where(order > k, row / pivot, 0), jnp.where(order == k, 1, row)
 
-        # W grows below the diagonal, in the places that the elimination clears. With its two
-        # vectors found a turn ahead, XLA updates the matrix in place, in less than half the time.
+        # W is stored below the diagonal, where the elimination leaves zeros. Finding the pivot row
+        # and multipliers an iteration ahead lets XLA update in place, in under half the time.
         def clear_column(carry: tuple[jax.Array, ...], k: jax.Array) -> tuple[Any, None]:
             work, factors, row = carry
             work = jnp.where((columns == k) & (rows > k), 0, work) - factors[:, None] * row[None, :]

@@ -1,4 +1,7 @@
-"""The trust region of the dense search: an ellipsoid within the box, and the step inside it."""
+"""The trust region of the dense search: an ellipsoid within the box, and the step inside it.
+
+The axes are a diagonal scaling (Nocedal and Wright, section 4.5). The constants are empirical.
+"""
 
 from typing import NamedTuple
 
@@ -12,10 +15,10 @@ from adagb2_jax.steps import agreement
 from adagb2_jax.vectors import trees
 
 _FIRST_RADIUS = 0.3
-# A variable that has shrunk may still move by this share of its greatest size.
+# A variable that has shrunk may still move by this fraction of its greatest magnitude.
 _MEMORY_OF_SIZE = 0.1
 # A step closes at most nine tenths of the gap to a bound, until the gap is small beside the
-# variable. An amplitude or a rate that is thrown onto 0 hides the other variables from the loss.
+# variable. Once an amplitude or a rate lands on 0, the loss may no longer depend on the others.
 _LARGEST_APPROACH, _SMALL_GAP = 0.9, 0.02
 # A change of the loss is resolved if it is this many times the loss's rounding error.
 _RESOLVED_ULPS = 1000
@@ -26,9 +29,9 @@ class TrustRegion(NamedTuple):
 
     Attributes:
         radius: bounds the 2-norm of a step, with each entry divided by its length.
-        lengths: each variable's substantial change, which are the ellipsoid's half-axes.
+        lengths: the ellipsoid's half-axes at radius 1: a substantial change of each variable.
         greatest: each variable's greatest magnitude so far.
-        steepest: the greatest magnitude of its curvature so far.
+        steepest: the greatest magnitude of each diagonal entry of B so far.
         last_length: the last step's norm.
         last_prediction: the decrease that the model predicted for it.
         newton: Newton's step from where the last step began.
@@ -68,7 +71,7 @@ class TrustRegion(NamedTuple):
         given: jax.Array,
         is_wanted: jax.Array,
     ) -> tuple[jax.Array, "TrustRegion"]:
-        """The step that minimizes the quadratic model. A `given` length above 0 is kept."""
+        """The step that minimizes the model. Positive `given` lengths replace estimated ones."""
         down, up = room
         is_active = jnp.where(at.gradient > 0, down == 0, (up == 0) & (at.gradient < 0))
         is_active |= (down == 0) & (up == 0)
@@ -115,11 +118,12 @@ def _lengths(
     steepest: jax.Array,
     width: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
-    """A substantial change of each variable, in whatever units it has, and its greatest size.
+    """Each variable's length, in its own units, and its greatest magnitude so far.
 
-    There are two estimates: the variable's size, and the distance over which it changes the loss
-    as much as any variable's size does. The first counts three times as much, since derivatives
-    say little far from a solution. A variable that has never left 0 has only the second.
+    The length is a weighted geometric mean of two estimates. One is the variable's size. The other
+    is the distance over which it changes the loss as much as the most influential variable does
+    over its own size. The first has the weight 3/4, since derivatives say little far from a
+    solution. A variable that has always been 0 has only the second.
     """
     slope = jnp.abs(gradient)
     size = jnp.minimum(jnp.maximum(jnp.abs(x), _MEMORY_OF_SIZE * greatest), width)
@@ -129,7 +133,7 @@ def _lengths(
         change > 0, change, jnp.minimum(newton_change, jnp.where(loss > 0, loss, jnp.inf))
     )
 
-    # A size that the loss does not resolve, and that is short of Newton's step, is as good as 0.
+    # A tiny size is raised until the loss resolves it, but not beyond the variable's Newton step.
     resolved = _RESOLVED_ULPS * trees.resolution(x) * (change + loss)
     least = jnp.where((slope > 0) & (size > 0), jnp.minimum(resolved / slope, slope / steepest), 0)
     least = jnp.minimum(least, jnp.minimum(width, float(jnp.finfo(x.dtype).max) ** 0.5))

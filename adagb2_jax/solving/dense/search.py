@@ -31,13 +31,13 @@ class State(NamedTuple):
     """The state of the search.
 
     Attributes:
-        now: the last point that was kept.
-        trial_point: the one that is to be evaluated next, in the user's units.
+        now: the last accepted point.
+        trial_point: the point that is to be evaluated next, in the user's units.
         restarts: whether new scales and a new trust region begin there.
-        is_blocked: whether a point has been rejected for a NaN derivative alone, with no whole
+        is_blocked: whether a point has been rejected for a NaN derivative alone, with no full
             Newton step since. The search may then seem to converge at the edge of such points.
         status: `STOPPED` while the search goes on.
-        is_in_doubt: whether `status` has yet to be verified.
+        is_unverified: whether `status` has yet to be verified.
         approach: the BFGS steps after the first iteration; None if they do not suit the problem.
     """
 
@@ -49,7 +49,7 @@ class State(NamedTuple):
     num_steps: jax.Array
     num_evaluations: jax.Array
     status: jax.Array
-    is_in_doubt: jax.Array
+    is_unverified: jax.Array
     approach: Approach | None
 
 
@@ -74,7 +74,7 @@ class DenseSearch:
             STEP if state.approach is None else jnp.where(state.approach.goes_on, APPROACH, STEP)
         )
         goes_on = state.status == Status.STOPPED.value
-        return jnp.where(goes_on, stepping, jnp.where(state.is_in_doubt, VERIFY, END))
+        return jnp.where(goes_on, stepping, jnp.where(state.is_unverified, VERIFY, END))
 
     @property
     def iterations(self) -> dict[int, Callable[[State], State]]:
@@ -83,7 +83,7 @@ class DenseSearch:
 
     def approach_step(self, last: State) -> State:
         assert last.approach is not None
-        found, now, is_kept = last.approach.step(self.problem, last.now)
+        found, now, is_accepted = last.approach.step(self.problem, last.now)
         goes_on = found.goes_on & (
             last.num_evaluations < approach.budget(self.problem, self.limits)
         )
@@ -93,7 +93,7 @@ class DenseSearch:
             now=now._replace(region=now.region._replace(last_length=0 * now.region.last_length)),
             trial_point=now.x,
             progress=Progress.none(now.scale.dtype),
-            num_steps=last.num_steps + is_kept.astype(jnp.int32),
+            num_steps=last.num_steps + is_accepted.astype(jnp.int32),
             num_evaluations=last.num_evaluations + 1,
             approach=found._replace(goes_on=goes_on),
         )
@@ -110,16 +110,16 @@ class DenseSearch:
         slope = trees.largest(jnp.where(jnp.isfinite(gradient), gradient, 0))
         unit = jnp.where(restarts, scaling.power_of_two(slope), last.now.unit)
         trial = Trial(x / scale, jnp.where(is_finite | restarts, loss, jnp.nan), gradient)
-        is_kept, region = last.now.region.review(last.now.at, trial, unit)
+        is_accepted, region = last.now.region.review(last.now.at, trial, unit)
         has_moved = ~restarts & jnp.any(trial.params != last.now.at.params)
-        is_kept |= ~has_moved
+        is_accepted |= ~has_moved
         anew = TrustRegion.first(greatest / scale), Progress.none(x.dtype)
         region, progress = trees.select(restarts, anew, (region, last.progress))
         evaluated = x, trial, matrix, criticality
-        x, at, matrix, criticality = trees.select(is_kept, evaluated, last.now[:4])
+        x, at, matrix, criticality = trees.select(is_accepted, evaluated, last.now[:4])
 
-        # Under vmap, a lane that has ended must not prolong the subproblem's loop. Before an
-        # approach, only the region's lengths are wanted.
+        # Under vmap, a lane that has ended must not prolong the subproblem's loop. Nor is a step
+        # needed if BFGS steps come next, which use only the region's lengths.
         is_sound, is_first = is_finite | ~restarts, last.num_evaluations == 0
         approaches = is_first & ~(limits.is_absolute & (criticality <= limits.tol))
         approaches &= approach.suits(problem) & (approach.budget(problem, limits) > x.size)
@@ -138,11 +138,11 @@ class DenseSearch:
 
         # The scales stay fixed until they are far off. Then the search restarts with new ones.
         is_outgrown = jnp.any(jnp.abs(at.params) > _extent(x) ** 0.25)
-        is_outgrown |= is_kept & (slope > 0) & (slope * _extent(x) < unit)
-        is_blocked = last.is_blocked & ~(is_kept & last.now.proposes_newtons_step)
+        is_outgrown |= is_accepted & (slope > 0) & (slope * _extent(x) < unit)
+        is_blocked = last.is_blocked & ~(is_accepted & last.now.proposes_newtons_step)
         is_blocked |= jnp.isfinite(loss) & jnp.any(jnp.isnan(gradient))
         is_cut_short = is_blocked & (has_converged | is_stuck) & (now.criticality > limits.tol)
-        num_steps = last.num_steps + (is_kept & has_moved).astype(jnp.int32)
+        num_steps = last.num_steps + (is_accepted & has_moved).astype(jnp.int32)
         num_evaluations = last.num_evaluations + 1 + x.size
         status = _first_of(
             (problem.box.is_empty(), Status.INVALID_BOUNDS),
@@ -164,7 +164,7 @@ class DenseSearch:
             num_steps=num_steps,
             num_evaluations=num_evaluations,
             status=status,
-            is_in_doubt=is_suspect | (status == Status.STALLED.value),
+            is_unverified=is_suspect | (status == Status.STALLED.value),
             approach=None if last.approach is None else Approach.at(now, approaches),
         )
 
@@ -173,11 +173,11 @@ class DenseSearch:
         x, grads = now.x, now.at.gradient / now.scale
         greatest, draw = now.region.greatest * now.scale, problem.oracle.init(problem.x0)
         at = Candidate(problem, x, now.at.loss, grads, now.first_loss, greatest, draw)
-        is_due, is_stuck = state.is_in_doubt, state.status == Status.STALLED.value
-        is_short = is_stuck | ~limits.is_absolute
-        # Enough is kept back for the first iteration from a lower point.
+        is_due, is_stuck = state.is_unverified, state.status == Status.STALLED.value
+        tries_newton = is_stuck | ~limits.is_absolute
+        # Enough evaluations are reserved for one iteration from a lower point, if one is found.
         spare = jnp.where(is_due, limits.max_evaluations - state.num_evaluations - 1 - x.size, 0)
-        found = verify(at, limits, scaling.or_else(at.sizes, 1), spare, is_due, is_short)
+        found = verify(at, limits, scaling.or_else(at.sizes, 1), spare, is_due, tries_newton)
         is_stuck &= limits.is_absolute | ~(found.is_below_rounding | (found.shortfall <= 1))
 
         has_fallen, spent = found.has_fallen, found.evaluations
@@ -202,17 +202,17 @@ class DenseSearch:
                 (resumes, Status.STOPPED),
                 (found.is_ill_conditioned, Status.ILL_CONDITIONED),
                 (has_fallen, Status.MAX_STEPS),
-                (~found.is_complete & is_short, Status.MAX_EVALUATIONS),
+                (~found.is_complete & tries_newton, Status.MAX_EVALUATIONS),
                 (found.is_plateau & ~limits.is_absolute, Status.PLATEAU),
                 (is_stuck, Status.STALLED),
                 otherwise=Status.CONVERGED,
             ),
-            is_in_doubt=jnp.array(False),
+            is_unverified=jnp.array(False),
         )
 
     def result(self, state: State) -> Result:
         return result_of(
-            jnp.where(state.is_in_doubt, Status.STOPPED.value, state.status),
+            jnp.where(state.is_unverified, Status.STOPPED.value, state.status),
             x=self.problem.packing.unpack(state.now.x),
             value=state.now.at.loss,
             criticality=state.now.criticality,
@@ -227,7 +227,7 @@ class DenseSearch:
 
 
 def _extent(x: jax.Array) -> float:
-    """A scale further from 1 would make the gradient of an ordinary loss underflow or overflow."""
+    """The bound on a scale and its inverse, beyond which a gradient may leave the floats' range."""
     return float(jnp.finfo(x.dtype).tiny) ** -0.5
 
 

@@ -17,7 +17,7 @@ from adagb2_jax.steps.subproblem import Work
 from adagb2_jax.vectors import Tree, trees
 from adagb2_jax.vectors.scatter import scatter
 
-_PRODUCTS_A_VARIABLE, _MOST_PRODUCTS = 20, 100_000
+_PRODUCTS_PER_VARIABLE, _MOST_PRODUCTS = 20, 100_000
 
 Linear = Callable[[Tree], Tree]
 
@@ -31,7 +31,7 @@ class ActiveSet:
         invert: applies that Hessian's inverse, and gives NaN if it fails.
         inward: a tiny step off each bound at which the slope is infinite, as that of sqrt is at 0.
             Reverse mode would multiply that slope by 0. It also ends on each degenerate bound.
-        release: how x would move if the degenerate bounds let go. They count as holding.
+        release: how x would move if the degenerate bounds, which count as active, were released.
     """
 
     on_lower: Tree
@@ -55,26 +55,27 @@ class ActiveSet:
             lambda v, _: product(v), scaling.common(sizes), sizes, is_movable, _MOST_PRODUCTS
         )
 
-        # At a regular solution, either the gap to a bound or the push against it dominates.
-        # Where neither does, or rounding decides, the two sides have different derivatives.
-        blur = 8 * trees.resolution(x)
-        jitter = product(trees.scale(blur, trees.multiply(trees.widen(x), scatter(x, 1))))[0]
+        # Under strict complementarity, either the gap to a bound or its multiplier, `dual`,
+        # dominates. Otherwise the bound is degenerate, and the one-sided derivatives differ. The
+        # gap is multiplied by the curvature to compare the two, and the margin is empirical.
+        rounding = 8 * trees.resolution(x)
+        noise = product(trees.scale(rounding, trees.multiply(trees.widen(x), scatter(x, 1))))[0]
 
-        def ties(room: Any, push: Any, k: Any, jitter: Any, movable: Any) -> jax.Array:
+        def ties(room: Any, dual: Any, k: Any, noise: Any, movable: Any) -> jax.Array:
             gap = room * k * k
-            is_tied = jnp.abs(gap - push) <= jnp.abs(jitter) + 0.9 * jnp.maximum(gap, push)
-            return movable & ((k > 0) | (room == 0)) & is_tied & jnp.isfinite(gap + push + jitter)
+            is_tied = jnp.abs(gap - dual) <= jnp.abs(noise) + 0.9 * jnp.maximum(gap, dual)
+            return movable & ((k > 0) | (room == 0)) & is_tied & jnp.isfinite(gap + dual + noise)
 
         # Otherwise a bound holds an entry that its own Newton step would take to it.
-        def holds(room: Any, push: Any, k: Any, is_tied: Any) -> jax.Array:
-            return is_tied | ((push >= 0) & ((room == 0) | (room * k * k < push)))
+        def holds(room: Any, dual: Any, k: Any, is_tied: Any) -> jax.Array:
+            return is_tied | ((dual >= 0) & ((room == 0) | (room * k * k < dual)))
 
-        pushes = (down, gradient), (up, trees.scale(-1, gradient))
-        sides = [(room, push, balance.stiffness) for room, push in pushes]
-        tied = [jax.tree.map(ties, *side, jitter, is_movable) for side in sides]
+        duals = (down, gradient), (up, trees.scale(-1, gradient))
+        sides = [(room, dual, balance.root_curvature) for room, dual in duals]
+        tied = [jax.tree.map(ties, *side, noise, is_movable) for side in sides]
         on_lower, on_upper = (jax.tree.map(holds, *s, t) for s, t in zip(sides, tied, strict=True))
         is_held = jax.tree.map(jnp.logical_or, on_lower, on_upper)
-        level = scaling.typical(trees.multiply(balance.stiffness, balance.scale))
+        level = scaling.typical(trees.multiply(balance.root_curvature, balance.scale))
         unit = trees.zero_where(is_held, trees.scale(1 / level, balance.scale))
 
         def scaled(vector: Tree) -> Tree:
@@ -83,23 +84,23 @@ class ActiveSet:
         def invert(vector: Tree) -> Tree:
             return scaled(_solve(lambda v: scaled(product(scaled(v))[0]), scaled(vector)))
 
-        # A Hessian that is singular at the exact solution is not quite so at x. But then its
-        # inverse is off by more than a tenth after the Newton step that remains.
+        # A Hessian that is singular at the exact solution is only nearly so at x. It is recognized
+        # by an inverse that changes by more than a tenth over the Newton step that remains.
         answer = invert(jax.tree.map(jnp.divide, scatter(x, 0), unit))
         further = expand(box.move(x, trees.scale(-1, invert(gradient))))[2]
         again = invert(as_operator(further, x).product_at_bounds(answer)[0])
-        doubt = relative_length(trees.add_scaled(again, -1, answer), unit)
-        is_regular = 10 * doubt <= relative_length(answer, unit)
+        error = relative_length(trees.add_scaled(again, -1, answer), unit)
+        is_regular = 10 * error <= relative_length(answer, unit)
 
-        def way_in(x: Any, g: Any, size: Any, down: Any, up: Any, low: Any, high: Any) -> Any:
-            off_bound = jnp.sign(g) * blur * jnp.maximum(jnp.abs(x), blur * size)
+        def inward_step(x: Any, g: Any, size: Any, down: Any, up: Any, low: Any, high: Any) -> Any:
+            off_bound = jnp.sign(g) * rounding * jnp.maximum(jnp.abs(x), rounding * size)
             return jnp.select([jnp.isinf(g), low, high], [off_bound, -down, up])
 
         rows = trees.widen(x), gradient, scaling.or_else(sizes, 1), down, up, *tied
         nudge = trees.multiply(balance.scale, scatter(x, 2))
         nudge = jax.tree.map(lambda v, low, high: jnp.where(low | high, v, 0), nudge, *tied)
         release = trees.add_scaled(nudge, -1, invert(product(nudge)[0]))
-        inward = jax.tree.map(way_in, *rows)
+        inward = jax.tree.map(inward_step, *rows)
         return cls(on_lower, on_upper, is_held, is_regular, invert, inward, release)
 
     def solve(self, linear: Linear, x: Tree, vector: Tree) -> Tree:
@@ -122,7 +123,7 @@ class ActiveSet:
 def _solve(product: Linear, vector: Tree) -> Tree:
     """A^-1 `vector` by CG, or NaN if that does not converge."""
     eps, length = trees.resolution(vector), scaling.or_else(trees.wide_norm(vector), 1)
-    most = min(_PRODUCTS_A_VARIABLE * optax.tree.size(vector), _MOST_PRODUCTS)
+    most = min(_PRODUCTS_PER_VARIABLE * optax.tree.size(vector), _MOST_PRODUCTS)
     found, _ = active_set_cg.solve(
         lambda v: (product(v), Work(products=1)),
         trees.scale(-1 / length, vector),

@@ -38,7 +38,7 @@ Loss = Callable[[list[Any], Tree], jax.Array]
 
 @compiled
 def with_derivatives(problem: Problem, result: Result) -> Result:
-    """For a `result` that has none. Until one is taken, only the loss's value is traced."""
+    """Makes `result` differentiable. Until a derivative is taken, only the loss is traced."""
     x = problem.packing.pack(result.x)
     loss, theta = closures.lift(problem.value_fn(x), x)
     inputs, mode = (
@@ -92,12 +92,12 @@ def _rule(loss: Loss, mode: str, primals: tuple[Any, ...], tangents: tuple[Any, 
         ([theta[i] for i in places], None if d_held is None else inside),
         ([d_theta[i] for i in places], d_held),
     )
-    pull = trees.zero_where(active.is_held, trees.scale(-1, trees.widen(d_gradient)))
-    d_x = trees.cast_like(active.solve(hessian(theta, inside)[2], x, pull), x)
+    right_side = trees.zero_where(active.is_held, trees.scale(-1, trees.widen(d_gradient)))
+    d_x = trees.cast_like(active.solve(hessian(theta, inside)[2], x, right_side), x)
     d_x = d_x if d_held is None else trees.add(d_x, d_held)
 
-    # At a degenerate bound the two sides have different derivatives. That concerns only the entries
-    # that would move if the bound let go, and only the inputs that change the push against it.
+    # At a degenerate bound the one-sided derivatives differ. That concerns only the entries that
+    # would move if the bound were released, and only the inputs that change its multiplier.
     where = jax.tree.map(lambda v: v != 0, active.release)
     by_theta, by_x = _sensitive(loss, mode, fixed, places, inside, active.release)
     pairs = [(d_theta[i], mask) for i, mask in zip(places, by_theta, strict=True)]

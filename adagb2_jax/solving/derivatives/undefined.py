@@ -20,7 +20,7 @@ def spoiled(outputs: Tree, inputs: list[Any], where: Tree, by: Any = True) -> Tr
         def spoil(_: Any, tree: Tree) -> Tree:
             return jax.tree.map(lambda t, m: jnp.where(m & (t != 0), t * jnp.nan, 0), tree, masks)
 
-        # This is the one way to have JAX take a function that it cannot see into for a linear one.
+        # Only `custom_linear_solve` makes JAX treat an arbitrary function as linear.
         masks = jax.tree.broadcast(masks, tangents)
         return jax.lax.custom_linear_solve(lambda t: t, tangents, spoil, symmetric=True)
 

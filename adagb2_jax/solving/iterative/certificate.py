@@ -46,9 +46,9 @@ def certify(
         error = moments.standard_error(moments.size)
         is_held = jax.tree.map(lambda worst: worst == 0, worst_direction(moments.grads, error))
         error = trees.norm(trees.zero_where(is_held, error))
-        pull = trees.zero_where(problem.box.is_pressed(run.x, moments.grads), moments.grads)
+        projected = trees.zero_where(problem.box.is_pressed(run.x, moments.grads), moments.grads)
         floor = STANDARD_ERRORS * error * jnp.sqrt(moments.size.astype(tol.dtype) / NUM_SAMPLES)
-        return ~limits.is_absolute & (2 * floor > tol) & (trees.norm(pull) <= 2 * error)
+        return ~limits.is_absolute & (2 * floor > tol) & (trees.norm(projected) <= 2 * error)
 
     def may_succeed(moments: Moments) -> jax.Array:
         error, final_error = (moments.standard_error(n) for n in (moments.size, NUM_SAMPLES))
@@ -76,7 +76,8 @@ def certify(
     )
     is_critical = run.criticality <= tol
     may_stop = (is_exact | (moments.size == NUM_SAMPLES)) & (is_critical | is_all_noise(moments))
-    # Where tol is met, only what stands out of the noise counts. Elsewhere the worst case does.
+    # If tol is met, each entry of the gradient is taken at the end of its confidence interval that
+    # is nearer to 0, and otherwise at the farther end.
     margin = trees.scale(jnp.where(is_critical, -STANDARD_ERRORS, STANDARD_ERRORS), error)
     judged = jax.tree.map(lambda g, m: jnp.sign(g) * jax.nn.relu(abs(g) + m), moments.grads, margin)
     grads = trees.select(has_estimate, judged, trees.widen(run.grads))

@@ -10,10 +10,10 @@ from adagb2_jax.problem.optimizers import is_accumulating
 from adagb2_jax.solving import termination
 from adagb2_jax.vectors import trees
 
-# After this many steps that leave x as it is, the search is over.
+# The search ends after this many steps that leave x as it is. All counts here are empirical.
 _STILL_STEPS = 25
 # A search is stuck after this many steps without a gain. Newton's steps gain or fail at once, so
-# the default's patience is short, and doubles with each stall. Momentum swings for a long time.
+# the default waits briefly, and twice as long after each stall. Momentum may oscillate for long.
 _DEFAULT_PATIENCE, _USERS_PATIENCE = 4, 100
 _MOST_STALLS = 3
 
@@ -42,7 +42,7 @@ class Progress(NamedTuple):
         has_gained = has_fallen = run.value < self.lowest_value - rounding.astype(run.value.dtype)
         step = trees.add_scaled(trees.widen(run.x), -1, trees.widen(before.x))
         if problem.has_default_optimizer:
-            # At a kink, Newton's steps lower the loss forever in steps of next to nothing.
+            # At a kink the loss keeps falling in tiny steps, so those do not count as gains.
             length = termination.relative_length(step, run.opt_state.scale)
             has_gained &= length > termination.default_tolerance(problem)
         has_gained |= run.criticality < self.lowest_criticality

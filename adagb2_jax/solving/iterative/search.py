@@ -25,7 +25,7 @@ from adagb2_jax.solving.verification.candidate import Candidate
 from adagb2_jax.solving.verification.verdict import Verdict, verify
 from adagb2_jax.vectors import Tree, control, trees
 
-# Stages grow from this many steps, which keeps the verifications' share of the cost low.
+# Stages grow from this empirical number of steps, so that verifying takes little of the time.
 _FIRST_STAGE = 64
 
 
@@ -136,7 +136,7 @@ class IterativeSearch:
             fresh = Rescaled(problem).restart(run.x, run.grads, found.balance.scale)
             run = run._replace(opt_state=trees.select(restarts, fresh, run.opt_state))
 
-        # If the point was critical but not settled, the criticality must fall tenfold again.
+        # If the point met tol but a step remains, the criticality must fall tenfold again.
         target = jnp.where(run.criticality > 0, run.criticality / 10, -1)
         target = jnp.where(may_stop & is_critical, target, state.target)
         stage = jnp.maximum(run.num_steps // 2, _FIRST_STAGE)
@@ -168,8 +168,8 @@ class IterativeSearch:
         problem, run, is_first = self.problem, state.run, state.stage_end == 0
         x, greatest = run.x, state.greatest
         if problem.has_default_optimizer:
-            felt = scaling.felt_sizes(x, run.value, grads)
-            greatest = trees.select(is_first & ~may_stop, felt, greatest)
+            resolved = scaling.resolved_sizes(x, run.value, grads)
+            greatest = trees.select(is_first & ~may_stop, resolved, greatest)
         else:
             problem = problem.packed()
             x, grads, greatest = map(problem.packing.pack, (x, grads, greatest))
@@ -184,7 +184,7 @@ class IterativeSearch:
         # A small budget is better spent on steps than on scales.
         is_wanted = (may_stop & (spare > 0)) | (rescales & (spare > _FIRST_STAGE))
         if problem.is_quasi_newton and problem.is_deterministic:
-            # Gradients are costly and a tol vouches for the units, so only trouble is looked into.
+            # Gradients are costly, so with a tol only slow progress or a likely saddle is verified.
             is_trouble = (rescales & ~is_first) | (may_stop & _has_idle_variable(at))
             is_wanted &= ~self.limits.is_absolute | is_trouble
         found = control.cond(
@@ -205,13 +205,13 @@ class IterativeSearch:
 
     @property
     def _budget(self) -> jax.Array:
-        """For a random loss, enough is kept back for a last certificate."""
+        """The evaluations for steps. A random loss reserves some for the last certificate."""
         budget = self.limits.max_evaluations
         reserve = 0 if self.problem.is_deterministic else certificate.NUM_SAMPLES
         return budget - jnp.minimum(reserve, budget // 4)
 
     def _first_target(self, run: Run) -> jax.Array:
-        """In small units, any point would meet the default tolerance."""
+        """The default tol shrinks with a small first criticality, or any point might meet it."""
         is_relative = ~self.limits.is_absolute & self.problem.is_deterministic
         return self.limits.tol * jnp.where(is_relative, jnp.minimum(run.criticality, 1), 1)
 
@@ -222,7 +222,7 @@ class IterativeSearch:
 
 
 def _has_idle_variable(at: Candidate) -> jax.Array:
-    """Descent leads away from a saddle, but not in a variable that starts or lands right on it."""
+    """Whether a gradient entry is exactly 0 at its start or on a bound, as on a saddle."""
 
     def is_idle(x: jax.Array, start: jax.Array, g: jax.Array, down: Any, up: Any) -> jax.Array:
         return (g == 0) & (down != up) & ((x == start) | (down == 0) | (up == 0))

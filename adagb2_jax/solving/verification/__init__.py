@@ -1,5 +1,6 @@
-"""Checks the point where a search would stop. None of this is in the paper.
+"""Checks the second-order conditions where a search would stop. This is not in the paper.
 
-The quadratic model tells how long a step remains, and whether the loss curves down or lies flat in
-some feasible direction. The loss itself is then probed along those directions.
+The quadratic model gives the Newton step that remains, and feasible directions of negative or
+nearly zero curvature. The loss is then evaluated at trial points along those directions. Rounding
+errors are measured in machine epsilons, and the factors and counts in this package are empirical.
 """

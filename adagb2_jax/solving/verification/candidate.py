@@ -19,7 +19,7 @@ from adagb2_jax.solving.termination import STANDARD_ERRORS
 from adagb2_jax.vectors import Tree, trees
 
 _PAIRED_SAMPLES = 16
-# In a Jacobian with unit columns, a singular value below this many eps is a redundancy's rounding.
+# In a Jacobian with unit columns, a singular value below this many eps counts as 0.
 _REDUNDANT_SLOPE = 0.2
 
 
@@ -58,18 +58,18 @@ class Candidate:
         return self.first_value - self.value
 
     @property
-    def height(self) -> jax.Array:
-        """The size of the loss, or of its fall if that is greater."""
+    def loss_size(self) -> jax.Array:
+        """The magnitude of the loss, or its decrease since the start if that is greater."""
         return jnp.maximum(self.fall, jnp.abs(self.value))
 
     @property
     def redundant_slope(self) -> jax.Array:
-        """What rounding leaves of the gradient along redundancies, for a Hessian with rows of 1."""
+        """The gradient's rounding error along the null space of a Hessian with unit rows."""
         residuals = jnp.sqrt(2 * jnp.abs(self.value) * (optax.tree.size(self.x) - 1))
         return _REDUNDANT_SLOPE * trees.resolution(self.x) * residuals
 
     @property
-    def probe_cost(self) -> int:
+    def trial_cost(self) -> int:
         return 1 if self.problem.is_deterministic else 2 * _PAIRED_SAMPLES
 
     def hessian(self) -> tuple[scaling.Product, Any]:
@@ -97,7 +97,7 @@ class Candidate:
         *_, linear = linearized_gradient(loss, self.x, mode, "minimize")
         return as_operator(linear, self.x)._replace(evaluations=1)
 
-    def probe(self, other: Tree) -> tuple[Trial, jax.Array]:
+    def evaluate(self, other: Tree) -> tuple[Trial, jax.Array]:
         """The loss and the gradient at `other`, and the sampling error of its change from x."""
         problem, dtype = self.problem, trees.scalar_dtype(self.x)
         if problem.is_deterministic:
@@ -112,6 +112,6 @@ class Candidate:
             return mean, (there[0] - here[0]).astype(dtype)
 
         numbers = -1 - jnp.arange(_PAIRED_SAMPLES, dtype=jnp.int32)
-        grads, rises = jax.lax.scan(add_pair, trees.working_zeros(self.grads), numbers)
-        error = STANDARD_ERRORS * jnp.std(rises, ddof=1) / _PAIRED_SAMPLES**0.5
-        return Trial(other, self.value + jnp.mean(rises), grads), error
+        grads, changes = jax.lax.scan(add_pair, trees.working_zeros(self.grads), numbers)
+        error = STANDARD_ERRORS * jnp.std(changes, ddof=1) / _PAIRED_SAMPLES**0.5
+        return Trial(other, self.value + jnp.mean(changes), grads), error

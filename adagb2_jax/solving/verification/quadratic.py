@@ -1,4 +1,4 @@
-"""What the quadratic model says at a candidate: the step that remains, and any way down."""
+"""The quadratic model at a candidate: its Newton step, and any direction of negative curvature."""
 
 from typing import Any, NamedTuple
 
@@ -14,25 +14,25 @@ from adagb2_jax.vectors import Tree, control, trees
 from adagb2_jax.vectors.scatter import scatter
 
 _PRODUCTS_FOR_CURVATURE = 32
-# In eps. It keeps Newton's step from running far along a redundancy, which would spoil the rest.
+# The Hessian is shifted by (this many eps)^2, which keeps Newton's step out of its null space.
 _DAMPING = 4
 
 
 class Analysis(NamedTuple):
-    """What the model promises.
+    """What the model predicts.
 
     Attributes:
-        newton_step: within the box.
-        decrease: what the model promises for that step.
-        diagonal_decrease: what its diagonal alone promises. A singular Hessian cannot inflate it.
-        way_down: a feasible direction s of least curvature, as far as CG has found one.
+        newton_step: Newton's step within the box.
+        decrease: the predicted decrease for that step.
+        diagonal_decrease: that of the diagonal alone, which a singular Hessian cannot inflate.
+        direction: a feasible direction s of least curvature, as far as CG has found one.
         curvature: s'Hs.
     """
 
     newton_step: Tree
     decrease: jax.Array
     diagonal_decrease: jax.Array
-    way_down: Tree
+    direction: Tree
     curvature: jax.Array
     evaluations: jax.Array
 
@@ -48,30 +48,31 @@ class _Task(NamedTuple):
 def analyse(
     at: Candidate,
     product: scaling.Product,
-    stiffness: Tree,
-    is_loose: Tree,
+    root_curvature: Tree,
+    is_free: Tree,
     products_for_step: jax.Array,
     spare: jax.Array,
 ) -> Analysis:
-    """Three runs of CG, in variables that make the Hessian's rows about 1.
+    """Three runs of CG, in variables that give the Hessian's rows norms of about 1.
 
-    The first finds Newton's step. The second minimizes the model over the loose entries, with an
-    irregular tilt in place of its gradient, and so runs away along any direction that curves down.
-    Among bounds that has several minimizers, so the third tilts what the second left on its bounds.
+    The first finds Newton's step. The second minimizes the model over the free entries, with a
+    pseudo-random vector (the tilt) in place of its gradient, and so diverges along any direction of
+    negative curvature. With bounds that problem has several local minimizers, so the third run
+    tilts only the entries that the second left on their bounds.
     """
-    pull = trees.zero_where(at.problem.box.is_pressed(at.x, at.grads), at.grads)
-    unit = jax.tree.map(_unit, stiffness, pull, scaling.or_else(at.sizes, 1))
+    projected = trees.zero_where(at.problem.box.is_pressed(at.x, at.grads), at.grads)
+    unit = jax.tree.map(_unit, root_curvature, projected, scaling.or_else(at.sizes, 1))
     eps, size = trees.resolution(at.x), optax.tree.size(at.x)
-    length = scaling.or_else(trees.largest(_times(unit, pull)), 1)
-    # A pressed entry takes part too, since the step of the others may release it.
+    length = scaling.or_else(trees.largest(_times(unit, projected)), 1)
+    # An entry at an active bound takes part too, since the step of the others may release it.
     gradient = trees.scale(1 / length, _times(unit, at.grads))
     gradient = jax.tree.map(lambda g: jnp.clip(g, -(eps**-2), eps**-2), gradient)
 
     def limit(room: jax.Array, u: jax.Array) -> jax.Array:
         return jnp.where(u > 0, room / u / length.astype(u.dtype), 0)
 
-    def cone(room: jax.Array, u: jax.Array, is_loose: jax.Array) -> jax.Array:
-        return jnp.where(is_loose & (room != 0) & (u > 0), jnp.sign(room) * jnp.inf, 0)
+    def cone(room: jax.Array, u: jax.Array, is_free: jax.Array) -> jax.Array:
+        return jnp.where(is_free & (room != 0) & (u > 0), jnp.sign(room) * jnp.inf, 0)
 
     def tilt(z: jax.Array, down: jax.Array, up: jax.Array) -> jax.Array:
         return jnp.where(down == 0, -jnp.abs(z), jnp.where(up == 0, jnp.abs(z), z))
@@ -89,7 +90,7 @@ def analyse(
 
         is_done = jax.tree.map(lambda s: task.follows_last & (s != 0), last_step)
         gradient = trees.zero_where(is_done, task.gradient)
-        # A projection excites the stiff directions, whose rounding would drown a valley's slope.
+        # A projection adds errors of high curvature, whose rounding would hide a valley's slope.
         found, work = active_set_cg.solve(
             scaled_product, gradient, task.limits, wants_more, crosses_limits=False
         )
@@ -97,9 +98,9 @@ def analyse(
         return (spent + work.evaluations, found.step), (found.step, image)
 
     limits = tuple(jax.tree.map(limit, side, unit) for side in at.room)
-    cones = tuple(jax.tree.map(cone, side, unit, is_loose) for side in at.room)
-    # A valley's slope may be far below the rest of the gradient, so Newton's step is found finely.
-    # But on a slope of mere rounding it would run off, and that would drown the rest of it.
+    cones = tuple(jax.tree.map(cone, side, unit, is_free) for side in at.room)
+    # The slope along a valley may be far below the rest of the gradient, so the tolerance is tight.
+    # It stays above the gradient's rounding error, on which CG would diverge.
     finest = jnp.maximum(eps**0.75, at.redundant_slope / length)
     newton = _Task(gradient, limits, products_for_step, finest)
     slope = jax.tree.map(tilt, scatter(unit, 0), *cones)
@@ -107,7 +108,9 @@ def analyse(
     tasks, nothing = [newton, tilted, tilted._replace(follows_last=True)], trees.working_zeros(unit)
     (spent, _), answers = control.scan_list(run, (jnp.int32(0), nothing), tasks, at.x)
     (step, image), first, second = answers
-    way, bent = trees.select((trees.dot(*first) < 0) | ~(trees.dot(*second) < 0), first, second)
+    direction, its_image = trees.select(
+        (trees.dot(*first) < 0) | ~(trees.dot(*second) < 0), first, second
+    )
 
     # Whatever CG has left of the step is estimated from the diagonal, which is about 1.
     residual = trees.add(gradient, image)
@@ -118,18 +121,18 @@ def analyse(
         newton_step=trees.multiply(unit, trees.scale(length, whole_step)),
         decrease=twice_fall / 2 * length * length,
         diagonal_decrease=-trees.dot(plain_step, gradient) / 2 * length * length,
-        way_down=trees.multiply(unit, way),
-        curvature=trees.dot(way, bent),
+        direction=trees.multiply(unit, direction),
+        curvature=trees.dot(direction, its_image),
         evaluations=spent,
     )
 
 
-def _unit(stiffness: jax.Array, gradient: jax.Array, size: jax.Array) -> jax.Array:
+def _unit(root_curvature: jax.Array, gradient: jax.Array, size: jax.Array) -> jax.Array:
     # Where no curvature shows, this unit leads to a step of the variable's own size.
-    stiffness = jnp.maximum(stiffness, jnp.sqrt(jnp.abs(gradient)) / jnp.sqrt(size))
-    return jnp.where((stiffness > 0) & (stiffness < jnp.inf), 1 / stiffness, 0)
+    root_curvature = jnp.maximum(root_curvature, jnp.sqrt(jnp.abs(gradient)) / jnp.sqrt(size))
+    return jnp.where((root_curvature > 0) & (root_curvature < jnp.inf), 1 / root_curvature, 0)
 
 
 def _times(unit: Tree, vector: Tree) -> Tree:
-    """An entry without a unit may be infinite."""
+    """`unit` times `vector`, with 0 where the unit is 0, since that entry may be infinite."""
     return jax.tree.map(lambda u, v: jnp.where(u > 0, u * v, 0), unit, vector)

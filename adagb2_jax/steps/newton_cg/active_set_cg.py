@@ -1,11 +1,11 @@
-"""Preconditioned conjugate gradients within limits, by holding the entries that cross one.
+"""Preconditioned, truncated conjugate gradients (Steihaug 1983) with an active set for the limits.
 
-CG runs on the entries that are not held, and takes whole steps. Once it has crossed some limits by
-more than its own remaining error, those entries are put on them and held, and CG begins again. That
-can raise the model: it puts a kink into a smooth step, or excites a stiff direction. But those are
-the errors that CG removes first, whereas a search along the projected step would hardly move. So
-the model need not fall in each turn, and the lowest point within the limits is kept. Held entries
-are released once they pull inward harder than the others pull at all, as in Dostál's proportioning.
+CG runs on the free entries, and takes full steps even past a limit. Once the violation exceeds CG's
+own remaining error, those entries are projected onto their limits and held, and CG restarts. The
+projection can raise the model, by adding errors of high curvature. But CG removes those first,
+whereas a search along the projected step would hardly move. So the model need not fall in each
+iteration, and the best feasible point is returned. Held entries are released once the gradient that
+leads them inward is larger than that of the free entries, as in Dostál's proportioning.
 """
 
 from collections.abc import Callable
@@ -17,8 +17,9 @@ import jax.numpy as jnp
 from adagb2_jax.steps.subproblem import Work
 from adagb2_jax.vectors import Tree, control, trees
 
-# Above the lowest point so far, a release could undo the last projection and so start a cycle.
-_RELUCTANCE = 10.0
+# Away from the best point so far, a release could undo the last projection and start a cycle. There
+# the held entries' gradient must be larger by this empirical factor.
+_RELEASE_FACTOR = 10.0
 
 Limits = tuple[Tree, Tree]
 
@@ -50,7 +51,7 @@ class _Conjugate(NamedTuple):
         return jnp.where(self.curvature > 0, trees.dot(vector, self.image) / self.curvature, 0)
 
 
-class _Turn(NamedTuple):
+class _State(NamedTuple):
     """The state of the loop.
 
     Attributes:
@@ -90,7 +91,7 @@ def solve(
 
     Args:
         radius: bounds every |s_i|. Unless that is one more limit, CG ends on it. The default suits
-            a g and rows of B of about 1: s gets that far only where B is flat or curves down.
+            a g and rows of B of about 1: s gets that far only along zero or negative curvature.
         precondition: returns about B^-1 times a vector, and whether that is to be trusted.
         crosses_limits: if not, each step ends at the first limit, and the model always falls.
     """
@@ -101,15 +102,15 @@ def solve(
     )
     edge = 0.999 * radius if ends_at_radius else zero + jnp.inf
 
-    def next_direction(at: _Turn) -> tuple[Tree, jax.Array]:
-        force = trees.zero_where(at.is_held, trees.scale(-1, at.residual))
-        descent, is_trusted = precondition(force)
+    def next_direction(at: _State) -> tuple[Tree, jax.Array]:
+        steepest = trees.zero_where(at.is_held, trees.scale(-1, at.residual))
+        descent, is_trusted = precondition(steepest)
         is_trusted &= at.is_preconditioned
-        descent = trees.zero_where(at.is_held, trees.select(is_trusted, descent, force))
+        descent = trees.zero_where(at.is_held, trees.select(is_trusted, descent, steepest))
         last = jnp.where(is_trusted == at.is_preconditioned, at.last.share_in(descent), 0)
-        # In exact arithmetic this is Fletcher and Reeves's share. One that rounding has inflated
-        # would leave all later directions nearly equal to the last, so that CG stands still.
-        exact = trees.dot(force, descent) / at.last_slope
+        # In exact arithmetic this is the Fletcher-Reeves coefficient. One that rounding has
+        # inflated would make all later directions nearly equal to the last, and CG would stall.
+        exact = trees.dot(steepest, descent) / at.last_slope
         last = jnp.where(jnp.abs(last) > 2 * jnp.abs(exact), exact, last)
         direction = trees.add_scaled(descent, -last, at.last.direction)
         if start is not None:
@@ -119,8 +120,8 @@ def solve(
             )
         return direction, is_trusted
 
-    def turn(at: _Turn) -> _Turn:
-        # A turn's one product is with the projected point, or else with the next direction.
+    def iterate(at: _State) -> _State:
+        # The iteration's one product is with the projected point, or else with the next direction.
         vector, is_preconditioned = control.cond(
             at.must_project,
             lambda: (jax.tree.map(jnp.clip, at.step, *limits), at.is_preconditioned),
@@ -142,28 +143,32 @@ def solve(
             lambda held, new, out: held | (new & advances) | out, at.is_held, is_stopped, is_beyond
         )
         is_outside, is_whole = trees.some(is_beyond), advances & (length == wanted)
-        free = trees.norm(trees.zero_where(is_held, residual))
+        free_norm = trees.norm(trees.zero_where(is_held, residual))
         # Where many bounds are barely active every step crosses some, and CG would only restart.
         excess = trees.norm(jax.tree.map(lambda s, a, b: s - jnp.clip(s, a, b), step, *limits))
-        waits = is_outside & is_whole & (trees.norm(image) / trees.norm(vector) * excess < free)
-        # A point outside is of no use at the end, so one product is kept for its projection.
-        waits &= wants_more(Solution(step, residual, free), at.work.plus(work).plus(work))
+        waits = (
+            is_outside & is_whole & (trees.norm(image) / trees.norm(vector) * excess < free_norm)
+        )
+        # An infeasible point is of no use at the end, so one product is reserved to project it.
+        waits &= wants_more(Solution(step, residual, free_norm), at.work.plus(work).plus(work))
         is_held = trees.select(waits, at.is_held, is_held)
 
-        way = trees.add_scaled(step, -1, at.best.step)
-        is_best = ~is_outside & (trees.dot(way, trees.add(residual, at.best.residual)) <= 0)
+        move = trees.add_scaled(step, -1, at.best.step)
+        is_best = ~is_outside & (trees.dot(move, trees.add(residual, at.best.residual)) <= 0)
         is_pressed = pressed_entries(step, residual, limits)
-        force = trees.zero_where(is_pressed, residual)
-        pull = trees.norm(jax.tree.map(lambda held, f: jnp.where(held, f, 0), is_held, force))
-        reluctance = jnp.where(is_best, 1, jnp.where(projects, jnp.inf, _RELUCTANCE))
-        releases = ~is_outside & ((pull > reluctance * free) | (free == 0))
+        projected = trees.zero_where(is_pressed, residual)
+        held_norm = trees.norm(
+            jax.tree.map(lambda held, f: jnp.where(held, f, 0), is_held, projected)
+        )
+        factor = jnp.where(is_best, 1, jnp.where(projects, jnp.inf, _RELEASE_FACTOR))
+        releases = ~is_outside & ((held_norm > factor * free_norm) | (free_norm == 0))
 
         goes_on = waits | (is_whole & ~is_outside & ~releases)
         # A direction that fails is tried again from scratch, and if that fails CG gives up.
         gives_up = ~advances & ~projects & ~(at.last.curvature > 0) & ~at.is_deflated
-        # A model that always falls has risen by rounding alone, which the way back would carry.
+        # Unless limits are crossed, the model can rise by rounding alone, so any point may be last.
         may_end = is_best | (not crosses_limits)
-        return _Turn(
+        return _State(
             step=step,
             residual=residual,
             must_project=is_outside & ~waits,
@@ -172,7 +177,7 @@ def solve(
             last_slope=slope,
             is_deflated=at.is_deflated & goes_on,
             is_preconditioned=is_preconditioned,
-            best=trees.select(is_best, Solution(step, residual, trees.norm(force)), at.best),
+            best=trees.select(is_best, Solution(step, residual, trees.norm(projected)), at.best),
             finished=gives_up | (may_end & (trees.largest(step) >= edge)),
             work=at.work.plus(work),
         )
@@ -181,7 +186,7 @@ def solve(
     step, image, is_deflated = start or Start(zeros, zeros, no)
     deflator, residual = _Conjugate(step, image, trees.dot(step, image)), trees.add(gradient, image)
     is_held = pressed_entries(step, residual, limits)
-    first = _Turn(
+    first = _State(
         step=step,
         residual=residual,
         must_project=no,
@@ -195,13 +200,13 @@ def solve(
         work=Work().as_arrays(),
     )
     end = control.while_loop(
-        lambda at: ~at.finished & wants_more(at.best, at.work), turn, first, residual
+        lambda at: ~at.finished & wants_more(at.best, at.work), iterate, first, residual
     )
     return end.best, end.work
 
 
 def pressed_entries(step: Tree, residual: Tree, limits: Limits) -> Tree:
-    """Where the model presses an entry against its limit."""
+    """The active set: entries on a limit that the model's steepest descent would cross."""
 
     def on_leaf(s: jax.Array, r: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
         return ((s <= low) & (r >= 0)) | ((s >= high) & (r <= 0))

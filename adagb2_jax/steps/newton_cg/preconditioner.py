@@ -2,6 +2,7 @@
 
 In a long curved valley, successive steps follow the directions that CG is slowest to find. The
 pairs come from products that were needed anyway, so they cost nothing and hold no gradient noise.
+The update is that of Nocedal and Wright, section 7.2.
 """
 
 from typing import NamedTuple

@@ -1,10 +1,10 @@
-"""Truncated, preconditioned conjugate gradients on the quadratic model, within limits on s.
+"""Truncated, preconditioned conjugate gradients (Steihaug 1983), within limits on s.
 
-Each turn takes one product and an exact line search, on the entries that the model does not press
-against a limit. Until a limit stops a step, this is plain CG. From then on each direction is first
-stretched to the expected length and projected, so that one product can move any number of entries
-onto their limits, and the next direction stays conjugate to the projected one. Restarting at each
-change of face instead takes several times the products when many bounds are barely active.
+Each iteration takes one product and an exact line search, on the entries outside the active set.
+Until a limit stops a step, this is plain CG. From then on each direction is first scaled to the
+expected length and projected, so that one product can move any number of entries onto their limits,
+and the next direction stays conjugate to the projected one. Restarting at each change of face, as
+Lin and Moré (1999) do, takes several times the products when many bounds are barely active.
 
 CG ends where it reaches the inner radius, to which negative curvature always leads it.
 """
@@ -20,7 +20,7 @@ from adagb2_jax.steps.newton_cg.active_set_cg import pressed_entries
 from adagb2_jax.steps.subproblem import Subproblem, Work
 from adagb2_jax.vectors import Tree, control, trees
 
-# Aiming past the expected minimum lets entries arrive on their limits, and not only near them.
+# Aiming past the expected minimum, by an empirical factor, lets entries reach their limits.
 _OVERSHOOT = 2.0
 
 
@@ -83,7 +83,7 @@ def solve(
     )
     cauchy_curvature = trees.dot(problem.cauchy_step, problem.cauchy_product)
 
-    def turn(at: _Iterate) -> _Iterate:
+    def iterate(at: _Iterate) -> _Iterate:
         descent = trees.scale(-1, _unblocked(at.residual, at.step, at.residual, limits))
         image, is_trusted = precondition(descent)
         descent = _unblocked(trees.select(is_trusted, image, descent), at.step, at.residual, limits)
@@ -97,7 +97,7 @@ def solve(
         return _move(at, direction, *problem.product(direction), limits, radius)
 
     end = control.while_loop(
-        lambda at: ~at.finished & wants_more(at.residual_norm, at.work), turn, start, residual
+        lambda at: ~at.finished & wants_more(at.residual_norm, at.work), iterate, start, residual
     )
     return end.step, trees.add_scaled(end.residual, -1, problem.gradient), end.work
 

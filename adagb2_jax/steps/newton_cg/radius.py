@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from adagb2_jax.steps import agreement
 from adagb2_jax.vectors import trees
 
+# Empirical. A prediction is accurate if the ratio is within the first of these of 1.
 _ACCURATE, _CONVINCING_STREAK, _TOLERATED_SETBACKS = 0.15, 3, 8
 
 
@@ -39,8 +40,8 @@ class Radius(NamedTuple):
     ) -> "Radius":
         """After a step whose decrease was estimated from the next gradient. NaN counts as poor.
 
-        `slope_left` is the slope along the step at its end over that at its start. Its sign is an
-        unbiased verdict on the step's length, and is more often negative once noise dominates.
+        `slope_left` is the slope along the step at its end over that at its start. It is negative
+        if the step was too long, which is more often the case once noise dominates.
         """
         streak = jnp.where(jnp.abs(ratio - 1) < _ACCURATE, self.streak + 1, 0)
         setbacks = jnp.where(ratio > agreement.GOOD, self.setbacks, self.setbacks + 1)

@@ -1,4 +1,7 @@
-"""s_k by projected truncated conjugate gradients, within an adaptive inner radius."""
+"""s_k by projected truncated conjugate gradients, within an adaptive inner radius.
+
+This is a trust-region Newton-CG method (Steihaug 1983). For bounds, compare Lin and Moré (1999).
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -19,9 +22,10 @@ from adagb2_jax.steps.protocol import Rule, check_admissibility_settings
 from adagb2_jax.steps.subproblem import Subproblem, Work
 from adagb2_jax.vectors import Tree, trees
 
+# CG's greatest relative residual, and a count of products that is cheap. Both are empirical.
 _LOOSEST_FORCING = 0.1
 _FEW_PRODUCTS = 20
-# What CG leaves of a budget, for the trials of its step.
+# The evaluations that CG leaves in a budget, for the trial points of its step.
 _RESERVED_EVALUATIONS = 3
 
 
@@ -30,11 +34,11 @@ class NewtonCgState(NamedTuple):
 
     Attributes:
         radius: the inner radius rho, a bound on every |s_i|, and its record.
-        first_gradient_norm: the first that was not 0. CG gets more exact as the norm falls from it.
+        first_gradient_norm: the first that was not 0. CG's tolerance tightens as the norm falls.
         last_step: s_{k-1}.
         last_slope: g_{k-1}'s_{k-1}.
-        last_prediction: the decrease that the model promised for s_{k-1}.
-        num_rejected: trial points that were turned down.
+        last_prediction: the decrease that the model predicted for s_{k-1}.
+        num_rejected: trial points that were rejected.
         preconditioner: None if `memory_size` is 0.
         trial: None unless values are checked.
     """
@@ -68,8 +72,8 @@ def newton_cg(
     """A matrix-free Newton step: projected CG on the quadratic model, from the Cauchy point.
 
     With the default kappa_s, Delta_k hardly limits the step, and the learning rate hardly matters.
-    An inner radius does the steering: it shrinks when the loss falls much less than the model
-    promised, and grows when the promise is kept. As in the paper, no function value is needed,
+    An inner trust radius sets the length: it shrinks when the loss falls much less than the model
+    predicted, and grows when the two agree. As in the paper, no function value is needed,
     since the gradients before and after a step tell the decrease. Under noise the later gradient
     is a fresh sample, so the radius shrinks when steps only fit their own batch.
 
@@ -109,7 +113,7 @@ def newton_cg(
 
 
 def default_rule(preconditioner: Callable[..., Tree] | None = None) -> Rule:
-    """That of `minimize`. `newton_cg` itself must keep its released iterates."""
+    """The variant that `minimize` uses. `newton_cg` itself must keep its released iterates."""
     # Delta shrinks with the gradient, by many decades in one solve, and is never to cut a step.
     rule = newton_cg(radius_factor=1e30, check_values=True, preconditioner=preconditioner)
     assert isinstance(rule, _NewtonCg)
@@ -166,7 +170,7 @@ class _NewtonCg(Packable):
 
     def _unchecked_step(self, state: NewtonCgState, problem: Subproblem) -> _Outcome:
         radius = _judge_last_step(state, problem, is_noisy=False)
-        # Nothing would catch a first step that is too bold, so it is no longer than s^Q.
+        # No value is checked, so the first step is no longer than s^Q.
         size = jnp.where(radius.size > 0, radius.size, trees.largest(problem.cauchy_step))
         state = state._replace(radius=radius._replace(size=size))
         step, product, work = self._solve(state, problem, _spare_evaluations(problem))
@@ -186,14 +190,14 @@ class _NewtonCg(Packable):
         rounding = 100 * trees.resolution(point.params) * jnp.abs(loss)
         is_noisy = (point.count > 0) & ~(jnp.abs(loss - state.trial.loss) <= rounding)
         radius = trees.select(is_noisy, _judge_last_step(state, problem, is_noisy), state.radius)
-        # One sample's values cannot vouch for a bold first step either.
+        # A random loss cannot check a long first step either, so that is no longer than s^Q.
         first_size = 1 if point.keyword("key") is None else trees.largest(problem.cauchy_step)
         radius = radius._replace(size=jnp.where(radius.size > 0, radius.size, first_size))
         spare = _spare_evaluations(problem) - work.evaluations
         step, product, cg_work = self._solve(state._replace(radius=radius), problem, spare)
 
         spare -= cg_work.evaluations
-        kept = trials.backtrack(
+        accepted = trials.backtrack(
             problem,
             step,
             product,
@@ -205,30 +209,30 @@ class _NewtonCg(Packable):
             self.is_for_minimize,
         )
         step, product = trees.add_scaled(
-            trees.scale(kept.own, (step, product)),
-            kept.cauchy,
+            trees.scale(accepted.own, (step, product)),
+            accepted.cauchy,
             (problem.cauchy_step, problem.cauchy_product),
         )
-        noisy_size = jnp.clip(kept.radius, radius.size / 2, radius.size)
+        noisy_size = jnp.clip(accepted.radius, radius.size / 2, radius.size)
         state = state._replace(
-            radius=radius._replace(size=jnp.where(is_noisy, noisy_size, kept.radius)),
-            num_rejected=state.num_rejected + kept.evaluations - 1,
-            trial=kept.trial,
+            radius=radius._replace(size=jnp.where(is_noisy, noisy_size, accepted.radius)),
+            num_rejected=state.num_rejected + accepted.evaluations - 1,
+            trial=accepted.trial,
         )
-        return step, product, state, work.plus(cg_work).plus(Work(evaluations=kept.evaluations))
+        return step, product, state, work.plus(cg_work).plus(Work(evaluations=accepted.evaluations))
 
     def _solve(
         self, state: NewtonCgState, problem: Subproblem, spare_evaluations: jax.Array
     ) -> tuple[Tree, Tree, Work]:
         """An admissible step within the radius, as far as tau allows; its product; the cost."""
         radius, gradient_norm = state.radius.size, trees.norm(problem.gradient)
-        # Solving roughly far from a solution and finely near it converges superlinearly.
+        # This forcing sequence converges superlinearly (Nocedal and Wright, section 7.1).
         finest = trees.resolution(problem.gradient) ** 0.5
         forcing = jnp.clip(
             jnp.sqrt(gradient_norm / state.first_gradient_norm), finest, _LOOSEST_FORCING
         )
         if self.is_for_minimize:
-            # Near the end the gradient is partly rounding, which CG would chase along a redundancy.
+            # Near the end, CG would follow the gradient's rounding error along B's null space.
             forcing = jnp.maximum(forcing, finest ** (2 / 3))
         target = (finest if problem.products_are_free else forcing) * gradient_norm
         goal = problem.point.goal
@@ -236,7 +240,7 @@ class _NewtonCg(Packable):
         def wants_more(residual: jax.Array, work: Work) -> jax.Array:
             is_wanted = (residual > target) & ~problem.fell_back
             if goal is not None:
-                # A few products more are cheap, and carry a flat valley's last step to its floor.
+                # A few more products are cheap, and take the last step to the bottom of a valley.
                 is_wanted &= (residual > goal.tol / 2) | (work.products < _FEW_PRODUCTS)
             is_affordable = work.evaluations + _RESERVED_EVALUATIONS < spare_evaluations
             return is_wanted & is_affordable & (work.products < self.max_products)
@@ -259,7 +263,7 @@ class _NewtonCg(Packable):
                 problem.gradient,
                 limits,
                 lambda at, work: (
-                    wants_more(at.residual_norm, work) & pressed.stay_so(problem, at, work)
+                    wants_more(at.residual_norm, work) & pressed.remain_active(problem, at, work)
                 ),
                 radius=radius,
                 ends_at_radius=not (self.is_for_minimize and problem.products_are_free),

@@ -42,7 +42,7 @@ def backtrack(
 
     def attempt(last: Attempt) -> Attempt:
         own = jnp.where(last.evaluations == 0, 1, last.radius / length)
-        # The last trial that the budget pays for must be taken, so it is the shortest there is.
+        # The last trial within the budget must be accepted, so it is the shortest admissible one.
         can_retry = last.evaluations < spare_evaluations
         falls_enough = (
             own * (slope + own * curvature / 2) <= decrease_fraction * problem.cauchy_value

@@ -3,6 +3,7 @@
 gamma = |g'u| / u'Bu is the multiple of u that minimizes the model.
 One batch's gamma can be anything, so the rate follows a ratio of running sums, and is held to
 two limits: it grows only so fast, and a step moves the parameters by a small share of their size.
+The constants are empirical.
 """
 
 from typing import Any, NamedTuple
@@ -14,10 +15,10 @@ from adagb2_jax.steps.probe import Probe
 
 # Up to twice gamma the model still falls, and under noise the longer steps end lower.
 _MULTIPLE_OF_GAMMA, _MEMORY = 1.5, 0.9
-_FIRST_SHARE, _GROWTH_A_STEP, _GROWTH_A_PROBE = 0.02, 1.2, 2.0
+_FIRST_SHARE, _GROWTH_PER_STEP, _GROWTH_PER_PROBE = 0.02, 1.2, 2.0
 _SHARE_OF_SIZE = 0.02
-# Parameters that start small would be held back for long by that share. So step k may also be
-# these multiples of their first size and of their growth since, over k + the lag.
+# That share would hold back parameters that start small. So step k may also have the length
+# (_MULTIPLE_OF_START * first size + _MULTIPLE_OF_GROWTH * growth since) / (k + _LAG).
 _MULTIPLE_OF_START, _MULTIPLE_OF_GROWTH, _LAG = 3.0, 6.0, 20
 # The size of parameters that start at 0, as a share of the first gamma step.
 _LEAST_SIZE = 0.01
@@ -49,21 +50,23 @@ class Estimate(NamedTuple):
     def after(self, probe: Probe, count: jax.Array, steps_since_last: jax.Array) -> "Estimate":
         """A probe without a slope changes nothing. Without curvature, the limits alone decide."""
         dtype, is_first = self.found_rate.dtype, self.found_rate == 0
-        shows_curvature = (probe.bend > 0) & (probe.bend < jnp.inf)
+        shows_curvature = (probe.curvature > 0) & (probe.curvature < jnp.inf)
         slope_sum = jnp.where(
             shows_curvature, _MEMORY * self.slope_sum + probe.slope, self.slope_sum
         )
-        bend_sum = jnp.where(shows_curvature, _MEMORY * self.bend_sum + probe.bend, self.bend_sum)
+        bend_sum = jnp.where(
+            shows_curvature, _MEMORY * self.bend_sum + probe.curvature, self.bend_sum
+        )
         by_gamma = jnp.where(bend_sum > 0, _MULTIPLE_OF_GAMMA * slope_sum / bend_sum, jnp.inf)
 
         first_guess = jnp.where(by_gamma < jnp.inf, by_gamma, _BLIND_RATE / _FIRST_SHARE)
         growth = jnp.where(
-            steps_since_last > 1, _GROWTH_A_STEP ** steps_since_last.astype(dtype), jnp.inf
+            steps_since_last > 1, _GROWTH_PER_STEP ** steps_since_last.astype(dtype), jnp.inf
         )
         by_growth = jnp.where(
             is_first,
             _FIRST_SHARE * first_guess,
-            self.found_rate * jnp.minimum(growth, _GROWTH_A_PROBE),
+            self.found_rate * jnp.minimum(growth, _GROWTH_PER_PROBE),
         )
 
         first_size = jnp.where(is_first, probe.size, self.first_size)

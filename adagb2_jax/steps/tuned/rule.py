@@ -9,15 +9,16 @@ import optax
 
 from adagb2_jax.curvature.protocol import Model
 from adagb2_jax.settings import scheduled_rate
-from adagb2_jax.steps.direction import admissible_step, finite, propose, rises
+from adagb2_jax.steps.direction import admissible_step, finite, propose, slope_terms
 from adagb2_jax.steps.probe import probe
 from adagb2_jax.steps.subproblem import Subproblem, Work
 from adagb2_jax.steps.tuned.estimate import Estimate
 from adagb2_jax.vectors import Tree, control, trees
 
-# Every step is probed at first. Then the gaps grow by a step for each few that have passed.
+# The first steps are all probed. Then the gap grows by 1 every few steps. Both are empirical.
 _DENSE_PROBES, _STEPS_TO_WIDEN = 12, 4
-# Where a rate is unstable, a direction like SGD's would grow without limit before the next probe.
+# At an unstable rate, a direction like SGD's would grow without limit before the next probe. So the
+# rate is cut once the direction is this many times as long as at the last one.
 _GREATEST_STRETCH = 4.0
 
 
@@ -100,8 +101,8 @@ class Tuned:
 
     def _probe(self, old: Probing, direction: Tree, problem: Subproblem) -> tuple[Probing, Work]:
         point, rate = problem.point, old.estimate.found_rate
-        rise = trees.total(trees.folded(rises(finite(point.grads), direction)))
-        seen = jnp.where(rise > 0, -1, jnp.where(rise < 0, 1, 0))
+        slope = trees.total(trees.folded(slope_terms(finite(point.grads), direction)))
+        seen = jnp.where(slope > 0, -1, jnp.where(slope < 0, 1, 0))
         orientation = jnp.where(old.orientation == 0, seen, old.orientation)
         found, model, work = probe(self.model, old.model, problem, direction, orientation, rate)
         estimate = old.estimate.after(found, point.count, point.count - old.last_probe)
