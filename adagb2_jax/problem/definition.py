@@ -206,7 +206,7 @@ class Problem:
 
         def inward(x: jax.Array, down: Any, up: Any) -> jax.Array:
             info = jnp.finfo(x.dtype)
-            least = jnp.maximum(float(info.eps) * jnp.abs(x), 4 * float(info.tiny) ** 0.5)
+            least = jnp.where(x == 0, 4 * float(info.tiny) ** 0.5, float(info.eps) * jnp.abs(x))
             step = jnp.clip(jnp.where(up >= -down, least, -least), down / 2, up / 2)
             return jax.lax.stop_gradient(step).astype(x.dtype)
 

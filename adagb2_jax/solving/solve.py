@@ -54,6 +54,8 @@ def _may_have_met_a_nan_derivative(problem: Problem, limits: Limits, result: Res
     """A trial point with a NaN derivative is rejected, so the search stalls where those begin."""
     if not problem.traits.may_be_singular or int(result.status) not in _FAILURES:
         return False
+    if not problem.has_default_optimizer and int(result.num_steps) > 0:
+        return False  # A user's optimizer would lose its state, and begin its schedule again.
     has_steps = int(result.num_steps) < limits.max_steps
     has_evaluations = int(result.num_evaluations) < limits.max_evaluations
     return bool(has_steps and has_evaluations and np.isfinite(result.value))
@@ -73,11 +75,15 @@ def _resumed(
         return jnp.where((x == 0) & jnp.isnan(g), float(jnp.finfo(x.dtype).eps) ** 0.5, x)
 
     start = jax.tree.map(off_zero, first.x, gradient_at(problem, first.x))
-    problem = problem.replace(x0=start).with_traits(has_strong_zeros=True)
-    result = rounds.from_host(*_search(problem, limits), key_data, monitor)
-    return problem, result._replace(
-        num_steps=result.num_steps + steps, num_evaluations=result.num_evaluations + evaluations
-    )
+    guarded = problem.replace(x0=start).with_traits(has_strong_zeros=True)
+    result = rounds.from_host(*_search(guarded, limits), key_data, monitor)
+    counts = {
+        "num_steps": result.num_steps + steps,
+        "num_evaluations": result.num_evaluations + evaluations,
+    }
+    if result.success or result.value <= first.value:
+        return guarded, result._replace(**counts)
+    return problem, first._replace(**counts)
 
 
 def _transformed(*inputs: Any) -> Result:

@@ -246,3 +246,9 @@ def test_a_gradient_that_is_mostly_zero_is_no_success():
 def test_bad_input_is_refused(changes, error, message):
     with pytest.raises(error, match=message):
         ab.minimize(**{"fun": distance, "x0": [0.0, 0.0], **changes})
+
+
+def test_a_dense_step_ends_on_its_bound_exactly(x64):
+    assert 0.02 + (0.001 - 0.02) > 0.001
+    result = ab.minimize(lambda x: (x + 1) ** 2, 0.02, lower=0.001, scale=1.0, tol=1e-6)
+    assert result.x == 0.001

@@ -49,10 +49,11 @@ def unused_root(x):
         (x_log_x, np.zeros(2), 0, np.exp(-2)),
         # The search would seem to converge at 0, beyond which it rejects every point.
         (unused_root, np.ones(2), None, -1),
+        (lambda x: 1e-8 * unused_root(x), np.ones(2), None, -1),
         # A strong zero alone would hide the slope at this maximum.
         (lambda x: jnp.sum((jnp.sqrt(x**2) - 1) ** 2), np.zeros(2), None, 1),
     ],
-    ids=["norm", "x log x", "unused branch", "kink at a maximum"],
+    ids=["norm", "x log x", "unused branch", "the same in small units", "kink at a maximum"],
 )
 def test_minimize_passes_the_point(loss, start, lower, solution):
     result = ab.minimize(loss, start, lower=lower)
@@ -75,6 +76,23 @@ def test_the_message_names_the_parameter_that_nothing_helps():
     result = ab.minimize(loss, {"bias": 1.0, "weights": np.ones(2)}, lower=0)
     assert result.status == ab.Status.NOT_FINITE
     assert "x['weights'][1]" in result.message
+
+
+def test_a_second_try_that_ends_higher_is_dropped():
+    result = ab.minimize(lambda x: jnp.sqrt(x * x) + jnp.sqrt(-x) ** 3 + (x + 1) ** 2, 0.0)
+    assert result.value <= 1
+
+
+def test_a_traced_fit_of_a_tiny_parameter_has_its_true_error():
+    t = np.linspace(1, 2, 8, dtype=np.float32)
+    y = np.sqrt(t) + np.float32(0.01) * np.sin(9 * t)
+
+    def fit(y):
+        return ab.least_squares(lambda p: jnp.sqrt(p * 1e20 * t) - y, 2e-20, lower=0)
+
+    root = np.sum(np.sqrt(t) * y) / np.sum(t)
+    deviation = np.sqrt(np.sum((root * np.sqrt(t) - y) ** 2) / 7 / np.sum(t))
+    np.testing.assert_allclose(jax.jit(fit)(y).standard_errors, 2e-20 * root * deviation, rtol=1e-3)
 
 
 def test_a_healthy_solve_compiles_no_second_search(monkeypatch):

@@ -63,6 +63,12 @@ class Iterate(NamedTuple):
         least = 100 * self.scale.size * trees.resolution(self.scale)
         return ~(self.region.newton.least_pivot > least)
 
+    def is_steep(self, down: jax.Array, up: jax.Array) -> jax.Array:
+        """Whether the gradient alone predicts a clear decrease within the variables' sizes."""
+        reach = jnp.minimum(jnp.where(self.at.gradient > 0, -down, up), self.region.greatest)
+        decrease = jnp.where(reach > 0, jnp.abs(self.at.gradient) * reach, 0)
+        return jnp.max(decrease) > trees.resolution(reach) ** 0.25 * self.loss_size
+
     def is_suspect(self, room: tuple[jax.Array, jax.Array], is_exact: bool) -> jax.Array:
         """Whether B leaves open that this is a saddle, an inflection or a plateau."""
         at, region, sizes = self.at, self.region, scaling.or_else(self.region.greatest, 1)

@@ -124,11 +124,11 @@ class DenseSearch:
         approaches = is_first & ~(limits.is_absolute & (criticality <= limits.tol))
         approaches &= approach.suits(problem) & (approach.budget(problem, limits) > x.size)
         wants_step = (self.phase(last) == STEP) & is_sound & ~approaches
-        room = scaling.room(problem.box, x)
+        down, up = (side / scale for side in scaling.room(problem.box, x))
         step, region = region.propose(
             Trial(at.params, at.loss / unit, at.gradient / unit),
             matrix / unit,
-            (room[0] / scale, room[1] / scale),
+            (down, up),
             given,
             wants_step,
         )
@@ -141,7 +141,8 @@ class DenseSearch:
         is_outgrown |= is_accepted & (slope > 0) & (slope * _extent(x) < unit)
         is_blocked = last.is_blocked & ~(is_accepted & last.now.proposes_newtons_step)
         is_blocked |= jnp.isfinite(loss) & jnp.any(jnp.isnan(gradient))
-        is_cut_short = is_blocked & (has_converged | is_stuck) & (now.criticality > limits.tol)
+        is_steep = jnp.where(limits.is_absolute, criticality > limits.tol, now.is_steep(down, up))
+        is_cut_short = is_blocked & (has_converged | is_stuck) & is_steep
         num_steps = last.num_steps + (is_accepted & has_moved).astype(jnp.int32)
         num_evaluations = last.num_evaluations + 1 + x.size
         status = _first_of(
@@ -153,8 +154,10 @@ class DenseSearch:
             (num_evaluations > limits.max_evaluations - 1 - x.size, Status.MAX_EVALUATIONS),
             otherwise=Status.STOPPED,
         )
-        is_suspect = now.is_suspect(room, problem.is_curvature_exact)
+        is_suspect = now.is_suspect((down, up), problem.is_curvature_exact)
         is_suspect &= status == Status.CONVERGED.value
+        # The sum x + (lower - x) may round to inside the box, so a step to a bound aims beyond it.
+        step = jnp.where((step == down) | (step == up), 2 * step, step)
         return State(
             now=now,
             trial_point=problem.box.project(x + jnp.where(is_outgrown, 0, scale * step)),
