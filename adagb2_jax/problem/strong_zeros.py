@@ -69,12 +69,10 @@ def with_strong_zeros(function: Callable[..., Tree], *inputs: Tree) -> Tree:
 
 def _strengthened(part: Any) -> Any:
     """A program, or a setting of one of its equations, with our products and quotients."""
-    if isinstance(part, ClosedJaxpr):
-        return part.map_jaxpr(_strengthened)
     if type(part) is tuple:  # The branches of a `cond`.
         return tuple(map(_strengthened, part))
-    if not isinstance(part, Jaxpr):
-        return part
+    if not isinstance(part, Jaxpr):  # In the newest JAX, a closed program is a `Jaxpr` too.
+        return part.map_jaxpr(_strengthened) if isinstance(part, ClosedJaxpr) else part
 
     def on_equation(equation: Any) -> Any:
         ours = {"mul": _times_p, "div": _over_p}.get(equation.primitive.name)

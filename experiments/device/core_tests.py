@@ -47,7 +47,8 @@ class OnTheDevice:
 
 
 def run(size: str, deadline: float) -> dict[str, Any]:
-    if missing := [name for name in ("pytest", "chex") if importlib.util.find_spec(name) is None]:
+    needed = "pytest", "chex", "scipy"
+    if missing := [name for name in needed if importlib.util.find_spec(name) is None]:
         text = f"**Not run.** They need `pip install {' '.join(missing)}`."
         return {"text": text, "has_passed": True}
     import pytest

@@ -24,7 +24,7 @@ def fit(y):
     return ab.least_squares(lambda p: response(DOSES, *p) - y, START, lower=0)
 
 
-@pytest.mark.parametrize("is_traced", [False, True])
+@pytest.mark.parametrize("is_traced", [False, pytest.param(True, marks=pytest.mark.core)])
 def test_a_control_at_dose_zero_gives_the_fit_and_the_errors_of_scipy(x64, is_traced):
     found = jax.vmap(fit)(RESPONSES) if is_traced else fit(RESPONSES[0])
     x, covariance = scipy.optimize.curve_fit(response, DOSES, RESPONSES[0], START, ftol=1e-14)
@@ -100,6 +100,7 @@ def test_a_healthy_solve_compiles_no_second_search(monkeypatch):
     assert ab.minimize(lambda x: x - jnp.sqrt(x), 1.0, lower=0.01).success
 
 
+@pytest.mark.core
 def test_strong_zeros_give_the_derivatives_without_the_constant_term(x64):
     def loss(p, doses):
         def add(total, dose):
