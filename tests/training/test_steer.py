@@ -35,18 +35,20 @@ def whole_loss(x):
 def in_numpy(x, horizon, boldness):
     """The rule as docs/algorithm.md gives it, along Adam's direction and with no bounds."""
     mean, square, moved = np.zeros((3, len(x)))
-    length = scale = size = coherence = vote = 0
+    length = scale = size = coherence = vote = age = 0
+    start_size = np.mean(x**2) ** 0.5
     rates = []
     for k, rows in enumerate(BATCHES, 1):
         a = INPUTS[rows].astype(float)
         g = 2 * a.T @ (a @ x - TARGETS[rows]) / len(a)
         mean, square = 0.9 * mean + 0.1 * g, 0.99 * square + 0.01 * g**2
         u = -mean / (1 - 0.9**k) / (np.sqrt(square / (1 - 0.99**k)) + 1e-12)
-        total, weight = horizon or 10 * (k + 1), 6 / (k + 6)
+        age += 1
+        total, weight = horizon or 10 * (age + 1), 6 / (age + 6)
         passed, warm_up, noise = ((k - 1) / total, total / 10, 1) if horizon else (0, 10, 0.72)
         decay = 1 - passed
-        age = max(min(k, total / 10), warm_up)
-        cap = 0.36 * boldness * noise * min(k / warm_up, 1) / age**0.5
+        cap = 0.36 * boldness * noise * min(k / warm_up, 1)
+        cap /= max(min(age, total / 10), warm_up) ** 0.5
         lifted = cap / max(1 - coherence, 1 / 3)
 
         own = np.minimum(0.3 * weight**0.5 * np.abs(moved), lifted * np.maximum(np.abs(x), size))
@@ -55,6 +57,8 @@ def in_numpy(x, horizon, boldness):
             step = -1e-4 * np.abs(x) * np.sign(g)
         else:
             step = decay * np.maximum(own, length) * np.clip(u / scale, -10, 10)
+            share = np.clip(coherence, 0, 0.9) * np.clip(size / start_size - 1, 0, 1)
+            step *= 1 - share + share * np.minimum(np.abs(x) / size, 3)
             step -= np.clip(-20 * passed**10 * weight * coherence, 0, 0.5) * moved
         if k < 200 or g @ step > 0:
             step = np.where(g * step > 0, 0, step)
@@ -71,7 +75,8 @@ def in_numpy(x, horizon, boldness):
             nearness = min(length / (size * lifted), 1) ** (1 - boldness)
             bonus = np.clip(-coherence, nearness * tolerance, tolerance)
             climb = min(90 / total, 1) * max(vote - 0.3, 0) / 0.7 * (c > 0)
-            length *= np.exp(boldness * (climb + 10 * (c + bonus) / (k + 0.04 * total + 3)))
+            length *= np.exp(boldness * (climb + 10 * (c + bonus) / (age + 0.04 * total + 3)))
+            age -= climb * max(age - 100, 0)
             coherence += memory * (c - coherence)
         length = min(length, size * cap / max(1 - coherence, 1 / 3))
         x, moved = x + step, (1 - weight) * (moved + step)
@@ -79,15 +84,20 @@ def in_numpy(x, horizon, boldness):
 
 
 @pytest.mark.parametrize("horizon", [STEPS, None])
-@pytest.mark.parametrize(("offset", "small_leaf"), [(0.02, 2), (30.0, 8)], ids=["near", "far"])
-def test_the_steps_are_those_of_the_equations(x64, monkeypatch, horizon, offset, small_leaf):
+@pytest.mark.parametrize(
+    ("share", "offset", "small_leaf"),
+    [(1, 0.02, 2), (1, 30.0, 8), (0, 0.1, 8)],
+    ids=["near", "far", "small"],
+)
+def test_the_steps_are_those_of_the_equations(x64, monkeypatch, horizon, share, offset, small_leaf):
     """Beside a small leaf of 2 entries, this one of 8 counts as a large model's."""
     monkeypatch.setattr(control, "_SMALL_LEAF", small_leaf)
 
     def loss(x, batch):
         return jnp.mean((batch[0].astype(float) @ x - batch[1].astype(float)) ** 2)
 
-    x0 = np.linalg.lstsq(INPUTS.astype(float), TARGETS)[0] + offset * np.logspace(-2, 0, 8)
+    best = np.linalg.lstsq(INPUTS.astype(float), TARGETS)[0]
+    x0 = share * best + offset * np.logspace(-2, 0, 8)
     x, state, rates = train(ab.steer(num_steps=horizon), x0, loss)
     expected = in_numpy(x0, horizon, (small_leaf / 8) ** 0.2)
     np.testing.assert_allclose(rates, expected[2], rtol=1e-4)
@@ -223,7 +233,7 @@ def test_a_schedule_may_stand_in_for_num_steps(schedule):
 )
 def test_a_schedule_tells_the_length_of_the_run(schedule, horizon):
     zero = jnp.zeros((), jnp.int32)
-    timing = Timing.of(zero, zero, None, schedule, 8, "float32")
+    timing = Timing.of(zero, zero, 0.0, None, schedule, 8, "float32")
     assert timing.horizon == pytest.approx(horizon, 0.1)
 
 

@@ -45,6 +45,52 @@ def test_the_steps_come_back_when_the_task_changes():
     np.testing.assert_allclose(x, 30, atol=0.05)
 
 
+def test_the_average_forgets_a_task_that_has_changed():
+    """An average that kept its memory would still be 1.5 % of the way back to the old answer."""
+    tx, start = ab.steer(), jnp.zeros(6)
+
+    def step(carry, target):
+        x, state = carry
+        updates, state = tx.update(x - target, state, x)
+        return (x + updates, state), None
+
+    targets = (
+        np.repeat([1, 30], 1000)[:, None] + np.random.default_rng(0).normal(size=(2000, 6)) / 10
+    )
+    (x, state), _ = jax.lax.scan(step, (start, tx.init(start)), targets.astype("float32"))
+    np.testing.assert_allclose(ab.averaged(state, x), 30, atol=0.05)
+
+
+def test_a_network_that_must_grow_keeps_its_units_apart():
+    """Units that have become alike fit the tanh by a line, and leave a misfit of 0.04."""
+
+    def misfit(layers, x):
+        hidden = x
+        for kernel, bias in layers:
+            output = hidden @ kernel + bias[None]
+            hidden = jax.nn.relu(output)
+        return output[:, 0] - (2e5 + 5e4 * (jnp.tanh(x[:, 0] + x[:, 1]) + jnp.abs(x[:, 2])))
+
+    def run_one(key):
+        keys, widths = jax.random.split(key, 4), [(3, 24), (24, 24), (24, 1)]
+        draw = jax.nn.initializers.lecun_normal()
+        start = [
+            (draw(k, shape), jnp.zeros(shape[1])) for k, shape in zip(keys, widths, strict=False)
+        ]
+        tx, inputs = ab.steer(num_steps=1000), jax.random.normal(keys[3], (1000, 32, 3))
+
+        def step(carry, x):
+            layers, state = carry
+            grads = jax.grad(lambda layers: jnp.mean(misfit(layers, x) ** 2))(layers)
+            updates, state = tx.update(grads, state, layers)
+            return (optax.apply_updates(layers, updates), state), None
+
+        layers = jax.lax.scan(step, (start, tx.init(start)), inputs)[0][0]
+        return jnp.mean((misfit(layers, inputs.reshape(-1, 3)) / 5e4) ** 2)
+
+    assert jax.jit(jax.vmap(run_one))(jax.random.split(jax.random.key(0), 4)).max() < 0.005
+
+
 def test_noise_that_hides_the_slope():
     assert np.mean(run(lambda x, noise, _: x + 2 * noise, [1] * 5, 400, 64) ** 2, 1).max() < 0.2
 

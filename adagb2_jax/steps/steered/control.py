@@ -26,7 +26,7 @@ _LEAST_SHARE = 1e-12
 _CLIMB = 90.0
 # The memory of the running means, and the mean vote that chance alone may reach.
 _MEMORY, _CHANCE = 0.9, 0.3
-# The feedback on the coherence has the gain _GAIN / (k + _DELAY T + 3), after Robbins and Monro.
+# The feedback on the coherence has the gain _GAIN / (age + _DELAY T + 3), after Robbins and Monro.
 _GAIN, _DELAY = 10.0, 0.04
 # A model with many parameters always has directions that are still far from settled. It learns best
 # at a negative coherence, since the decay later removes the noise of long steps. The tolerance for
@@ -41,6 +41,10 @@ _RETREAT, _RETREAT_POWER = 20.0, 10
 # A larger matrix bears shorter steps: its rate must fall as 1 / width, while its entries fall only
 # as 1 / sqrt(width) (Yang et al., arXiv:2203.03466).
 _SMALL_LEAF, _LEAF_POWER = 1000, 0.2
+# Steps of one length add nearly the same amount to all weights. If a network must grow far beyond
+# its start, that drowns the random differences between its units, and they never part again. So
+# while it grows, up to this share of a step is in proportion to the entry, which keeps them.
+_MOST_PROPORTIONAL = 0.9
 # The direction's scale forgets as k to the minus this.
 _FORGETTING = 2.0
 
@@ -94,9 +98,11 @@ class Control(NamedTuple):
         length: that of a step whose direction has the usual scale, before the decay.
         scale: the usual size of u; 0 until a step has measured it.
         size: the greatest size of x so far.
+        start_size: the first value of `size`.
         began_at_zero: 1 if all parameters did, and else 0.
         coherence: its running mean.
         vote: the running mean of its sign.
+        forgotten: the steps that no longer count toward the run's age.
     """
 
     steps: jax.Array
@@ -104,9 +110,11 @@ class Control(NamedTuple):
     length: jax.Array
     scale: jax.Array
     size: jax.Array
+    start_size: jax.Array
     began_at_zero: jax.Array
     coherence: jax.Array
     vote: jax.Array
+    forgotten: jax.Array
 
     @property
     def is_measuring(self) -> jax.Array:
@@ -121,6 +129,12 @@ class Control(NamedTuple):
         """The share of the way to the anchor that a step goes."""
         weight = _RETREAT * timing.progress**_RETREAT_POWER * timing.anchor_weight
         return jnp.where(timing.decay > 0, jnp.clip(-weight * self.coherence, 0, 1 / 2), 0)
+
+    @property
+    def proportional_share(self) -> jax.Array:
+        """It follows the coherence, and comes in as the parameters double in size."""
+        growth = self.size / jnp.where(self.start_size > 0, self.start_size, jnp.inf) - 1
+        return jnp.clip(self.coherence, 0, _MOST_PROPORTIONAL) * jnp.clip(growth, 0, 1)
 
     def after(self, sums: Sums, timing: Timing, shape: Shape) -> "Control":
         k, count = timing.step, jnp.maximum(sums.moving, 1)
@@ -149,9 +163,8 @@ class Control(NamedTuple):
     def _begun(self, count: jax.Array) -> "Control":
         """A length that is already there is from release 0.3, and is a Euclidean norm."""
         first = self.size * jnp.where(self.began_at_zero > 0, _FIRST_SHARE_AT_ZERO, FIRST_SHARE)
-        return self._replace(
-            length=jnp.where(self.length > 0, self.length / jnp.sqrt(count), first)
-        )
+        length = jnp.where(self.length > 0, self.length / jnp.sqrt(count), first)
+        return self._replace(length=length, start_size=self.size)
 
     def _steered(self, sums: Sums, timing: Timing, shape: Shape) -> "Control":
         k, horizon = timing.step, timing.horizon
@@ -167,9 +180,12 @@ class Control(NamedTuple):
         nearness = jnp.minimum(self.length / (self.size * self.cap(timing, shape)), 1)
         bonus = jnp.clip(-self.coherence, nearness ** (1 - shape.boldness) * tolerance, tolerance)
         climb = jnp.minimum(_CLIMB / horizon, 1) * evidence
-        feedback = _GAIN * (coherence + bonus) / (k + _DELAY * horizon + 3)
+        feedback = _GAIN * (coherence + bonus) / (timing.age + _DELAY * horizon + 3)
         return self._replace(
             length=self.length * jnp.exp(shape.boldness * (climb + feedback)),
             coherence=self.coherence + weight * (coherence - self.coherence),
             vote=vote,
+            # Batches that agree late in a run say that the task has changed. So the age falls as
+            # fast as the length climbs, much as in Kesten's rule (Ann. Math. Statist. 29, 1958).
+            forgotten=self.forgotten + climb * timing.forgettable,
         )

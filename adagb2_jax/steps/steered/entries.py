@@ -19,6 +19,9 @@ _NARROW, _BOX_SHARE = 4.0, 30.0
 _WIDEST_AT_ZERO = 100.0
 # The scale of the direction is the last step's, so an entry may exceed it only so many times.
 _LONGEST_DIRECTION = 10.0
+# A step that is in proportion to its entry counts it as at most this many times the usual size.
+# Without that limit, a few entries run away from the rest.
+_LARGEST_ENTRY = 3.0
 # A loss may be singular at a bound, and one gradient from there would stall Adam for thousands of
 # steps. So a step closes only a share of the gap, until the gap is tiny beside the step.
 _SHARE_OF_GAP, _TINY_GAP = 0.9, 1e-3
@@ -48,6 +51,10 @@ def wanted_step(
 ) -> jax.Array:
     """The first step knows neither the direction's scale nor its sign, and moves x a little."""
     factor = jnp.sign(control.orientation) / jnp.where(control.is_measuring, 1, control.scale)
+    # An entry with no gradient decays as in optax.
+    share = jnp.where(g == 0, 0, control.proportional_share)
+    size = jnp.where(control.size > 0, control.size, 1)
+    length *= 1 - share + share * at_most(jnp.abs(x) / size, _LARGEST_ENTRY)
     steered = length * clip(factor * u, -_LONGEST_DIRECTION, _LONGEST_DIRECTION)
     first_share = jnp.where(control.steps == 0, FIRST_SHARE, 0).astype(x.dtype)
     first = -first_share * jnp.abs(x) * jnp.sign(g)

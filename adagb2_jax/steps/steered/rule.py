@@ -47,9 +47,8 @@ class Steered:
     def choose(self, state: SteeredState, problem: Subproblem) -> tuple[Tree, SteeredState, Work]:
         point, control, displacement = problem.point, state.control(), state.from_anchor()
         shape, dtype = Shape.of(point.params), state.rate.dtype
-        timing = Timing.of(
-            point.count, control.steps, self.num_steps, self.schedule, shape.num_entries, dtype
-        )
+        counts = point.count, control.steps, control.forgotten
+        timing = Timing.of(*counts, self.num_steps, self.schedule, shape.num_entries, dtype)
         # A pressed entry's gradient never fades, and would take over a direction such as Muon's.
         is_pressed = point.box.is_pressed(point.params, point.grads)
         gradient = trees.zero_where(is_pressed, finite(point.grads))

@@ -15,7 +15,7 @@ from adagb2_jax.vectors import Tree, trees
 
 
 class Search(NamedTuple):
-    """Unused."""
+    """`distance` holds the forgotten steps, and `stride` the start's size. The rest is unused."""
 
     distance: jax.Array
     stride: jax.Array
@@ -94,9 +94,11 @@ class SteeredState(NamedTuple):
             length=pace.length,
             scale=jnp.where(is_current, pace.usual_norm, 0),
             size=jnp.where(is_current, pace.first_size, 0),
+            start_size=jnp.where(is_current, pace.search.stride, 0),
             began_at_zero=began_at_zero,
             coherence=coherence,
             vote=vote,
+            forgotten=jnp.where(is_current, pace.search.distance, 0),
         )
 
     def from_anchor(self) -> Tree:
@@ -113,6 +115,7 @@ class SteeredState(NamedTuple):
     def holding(self, control: Control) -> "SteeredState":
         pace = self.pace._replace(
             steps=control.steps,
+            search=self.pace.search._replace(distance=control.forgotten, stride=control.start_size),
             length=control.length,
             usual_norm=control.scale,
             first_norm=jnp.full_like(self.pace.first_norm, -1),

@@ -30,6 +30,7 @@ class Timing(NamedTuple):
 
     Attributes:
         step: k, which counts from 1 and leaves out the steps that could not move.
+        age: k less the steps that are forgotten. It sets how long the rule's memory is.
         horizon: T, the run's length or a guess at it.
         deadline: the steps in which to cross a narrow box.
         progress: the share of `num_steps` that has passed, or 0 if it is not given.
@@ -40,6 +41,7 @@ class Timing(NamedTuple):
     """
 
     step: jax.Array
+    age: jax.Array
     horizon: jax.Array
     deadline: jax.Array
     progress: jax.Array
@@ -53,6 +55,7 @@ class Timing(NamedTuple):
         cls,
         count: jax.Array,
         steps: jax.Array,
+        forgotten: jax.Array,
         num_steps: Any,
         schedule: Any,
         size: int,
@@ -60,6 +63,7 @@ class Timing(NamedTuple):
     ) -> "Timing":
         """Of `count` updates so far, `steps` moved. There are `size` parameters."""
         k, decay = steps.astype(dtype) + 1, scheduled_rate(schedule, count, dtype)
+        age = k - forgotten
         known = jnp.asarray(_horizon_of(schedule) if num_steps is None else num_steps, dtype)
         # A schedule's horizon is only a guess, and the run may go on long after it.
         progress = jnp.zeros_like(k)
@@ -68,16 +72,22 @@ class Timing(NamedTuple):
             # Defazio et al. (arXiv:2310.07831) find a linear decay the best fixed schedule.
             decay *= 1 - progress
         is_known = known < jnp.inf
-        horizon = jnp.where(is_known, jnp.maximum(known, k), _GUESS_PER_STEP * (k + 1))
+        horizon = jnp.where(is_known, jnp.maximum(known, k), _GUESS_PER_STEP * (age + 1))
         deadline = jnp.where(is_known, horizon, k + _STEPS_LEFT)
 
         # With no length to go by, a larger model warms up for longer.
         warm_up = jnp.where(is_known, _WARM_UP_SHARE * known, max(size**0.5 / 2, _SHORTEST_WARM_UP))
         warm_up = jnp.clip(warm_up, 1, _LONGEST_WARM_UP)
-        age = jnp.maximum(jnp.minimum(k, _WARM_UP_SHARE * horizon), warm_up)
-        cap_factor = jnp.minimum(k / warm_up, 1) / jnp.sqrt(age)
+        walk = jnp.maximum(jnp.minimum(age, _WARM_UP_SHARE * horizon), warm_up)
+        cap_factor = jnp.minimum(k / warm_up, 1) / jnp.sqrt(walk)
         noise_factor = jnp.where(is_known, 1, _NOISE_WITH_NO_DECAY).astype(dtype)
-        return cls(k, horizon, deadline, progress, cap_factor, noise_factor, decay, _L / (k + _L))
+        weight = _L / (age + _L)
+        return cls(k, age, horizon, deadline, progress, cap_factor, noise_factor, decay, weight)
+
+    @property
+    def forgettable(self) -> jax.Array:
+        """The age beyond a warm-up. A shorter memory would show little but the momentum."""
+        return jnp.maximum(self.age - _LONGEST_WARM_UP, 0)
 
 
 def values_of(schedule: Any) -> Any:

@@ -23,7 +23,7 @@ def _ridge(x: jax.Array) -> jax.Array:
     return jnp.tanh(x[:, 0] - x[:, 1]) + jnp.abs(x[:, 2])
 
 
-def _regression(
+def regression(
     key: Key,
     model: nn.Module,
     target: Callable[[jax.Array], jax.Array],
@@ -48,53 +48,53 @@ def _regression(
 
 
 def targets_in_hundreds(key: Key) -> Problem:
-    return _regression(key, mlp([32, 32, 1]), lambda x: 100 * _wave(x), 1500, rows=64)
+    return regression(key, mlp([32, 32, 1]), lambda x: 100 * _wave(x), 1500, rows=64)
 
 
 def weights_that_start_small(key: Key) -> Problem:
     model = mlp([32, 32, 1], kernel_init=nn.initializers.normal(0.02))
-    return _regression(key, model, _wave, 1500, rows=64)
+    return regression(key, model, _wave, 1500, rows=64)
 
 
 def house_prices(key: Key) -> Problem:
     model = mlp([24, 24, 1])
-    return _regression(key, model, lambda x: 3e5 + 8e4 * _ridge(x), 2000, noise=1e4)
+    return regression(key, model, lambda x: 3e5 + 8e4 * _ridge(x), 2000, noise=1e4)
 
 
 def targets_in_thousandths(key: Key) -> Problem:
-    return _regression(key, mlp([24, 1], nn.gelu), lambda x: 2e-3 * _ridge(x), 2000, noise=1e-4)
+    return regression(key, mlp([24, 1], nn.gelu), lambda x: 2e-3 * _ridge(x), 2000, noise=1e-4)
 
 
 def raw_pixel_inputs(key: Key) -> Problem:
-    return _regression(key, mlp([24, 24, 1]), _ridge, 1500, lambda x: 128 + 50 * x, noise=0.1)
+    return regression(key, mlp([24, 24, 1]), _ridge, 1500, lambda x: 128 + 50 * x, noise=0.1)
 
 
 def inputs_in_thousandths(key: Key) -> Problem:
-    return _regression(key, mlp([24, 1], nn.tanh), _ridge, 2000, lambda x: 1e-3 * x, noise=0.1)
+    return regression(key, mlp([24, 1], nn.tanh), _ridge, 2000, lambda x: 1e-3 * x, noise=0.1)
 
 
 def weights_that_start_huge(key: Key) -> Problem:
     model = mlp([24, 24, 1], kernel_init=nn.initializers.normal(3.0))
-    return _regression(key, model, _ridge, 1500, noise=0.1)
+    return regression(key, model, _ridge, 1500, noise=0.1)
 
 
 def weights_that_start_tiny(key: Key) -> Problem:
     model = mlp([24, 1], nn.silu, kernel_init=nn.initializers.normal(1e-4))
-    return _regression(key, model, _wave, 1000, noise=0.1)
+    return regression(key, model, _wave, 1000, noise=0.1)
 
 
 def a_short_run(key: Key) -> Problem:
-    return _regression(key, mlp([32, 1], nn.gelu), _ridge, 100, noise=0.1, rows=64)
+    return regression(key, mlp([32, 1], nn.gelu), _ridge, 100, noise=0.1, rows=64)
 
 
 def a_long_run(key: Key) -> Problem:
-    return _regression(key, mlp([12, 1], nn.tanh), _ridge, 20_000, noise=0.3, rows=8)
+    return regression(key, mlp([12, 1], nn.tanh), _ridge, 20_000, noise=0.3, rows=8)
 
 
 def a_task_that_changes(key: Key) -> Problem:
     model = mlp([24, 24, 1], nn.gelu)
-    first = _regression(key, model, _ridge, 2000, noise=0.1)
-    second = _regression(key, model, lambda x: 2 * _wave(x), 2000, noise=0.1)
+    first = regression(key, model, _ridge, 2000, noise=0.1)
+    second = regression(key, model, lambda x: 2 * _wave(x), 2000, noise=0.1)
     return first._replace(later_loss=second.loss, excess=second.excess)
 
 
@@ -108,7 +108,7 @@ def a_network_near_its_optimum(key: Key) -> Problem:
     def target(x: jax.Array) -> jax.Array:
         return jnp.asarray(model.apply(teacher, x))[:, 0]
 
-    return _regression(key, model, target, 500, noise=0.01)
+    return regression(key, model, target, 500, noise=0.01)
 
 
 def a_normalized_classifier(key: Key) -> Problem:
@@ -171,7 +171,7 @@ def a_pinn(key: Key) -> Problem:
 
 def a_convex_network(key: Key) -> Problem:
     """The later kernels are non-negative, so the output is convex in the input."""
-    problem = _regression(
+    problem = regression(
         key, mlp([24, 24, 1], nn.softplus), lambda x: jnp.sum(x**2, axis=1), 1500, noise=0.2
     )
     return problem._replace(lower=ab.by_path({"layers_2/kernel": 0, "layers_4/kernel": 0}))

@@ -10,7 +10,7 @@ from jax.random import normal, split, uniform
 from experiments.benchmarks.ordinary.problem import Key, Problem, mean_square, mlp
 
 
-def _calibration(key: Key, model: Any, ranges: Any, noise: float, num_steps: int) -> Problem:
+def calibration(key: Key, model: Any, ranges: Any, noise: float, num_steps: int) -> Problem:
     """`model(params, t)` on noisy readings at t in [0, 1], from the middle of each range."""
     lower, upper = ({name: ends[side] for name, ends in ranges.items()} for side in (0, 1))
 
@@ -37,7 +37,7 @@ def a_cooling_curve(key: Key) -> Problem:
         return p["room"] + p["heat"] / 4000 * jnp.exp(-p["rate"] * 3600 * t)
 
     ranges = {"room": (280, 310), "heat": (1e5, 4e5), "rate": (2e-4, 3e-3)}
-    return _calibration(key, temperature, ranges, 0.5, 500)
+    return calibration(key, temperature, ranges, 0.5, 500)
 
 
 def a_dose_response(key: Key) -> Problem:
@@ -45,7 +45,7 @@ def a_dose_response(key: Key) -> Problem:
         return p["floor"] + p["top"] / (1 + (10 ** (4 * t - 8) / p["dose"]) ** p["slope"])
 
     ranges = {"floor": (0, 500), "top": (2e3, 2e4), "dose": (1e-7, 1e-5), "slope": (0.5, 3)}
-    return _calibration(key, response, ranges, 100.0, 1000)
+    return calibration(key, response, ranges, 100.0, 1000)
 
 
 def a_spectral_line(key: Key) -> Problem:
@@ -53,7 +53,7 @@ def a_spectral_line(key: Key) -> Problem:
         return p["sky"] + p["height"] / (1 + ((650 + 12 * t - p["centre"]) / p["width"]) ** 2)
 
     ranges = {"sky": (0, 50), "height": (10, 300), "centre": (653, 659), "width": (0.3, 3)}
-    return _calibration(key, counts, ranges, 3.0, 300)
+    return calibration(key, counts, ranges, 3.0, 300)
 
 
 def a_mask_in_fifty_steps(key: Key) -> Problem:

@@ -11,7 +11,7 @@ from jax.random import normal, split, uniform
 from experiments.benchmarks.ordinary.problem import Key, Problem, divergence, mean_square
 
 
-def _gaussian_guide(
+def gaussian_guide(
     mean: jax.Array, deviation: jax.Array, start: float, to_deviation: Callable[..., jax.Array]
 ) -> Problem:
     """A variational posterior, on one sample a step."""
@@ -31,23 +31,23 @@ def _gaussian_guide(
 
 
 def one_mean_far_away(key: Key) -> Problem:
-    return _gaussian_guide(jnp.array([0.5, -1, 80.0]), jnp.array([0.1, 0.2, 0.1]), -1.0, jnp.exp)
+    return gaussian_guide(jnp.array([0.5, -1, 80.0]), jnp.array([0.1, 0.2, 0.1]), -1.0, jnp.exp)
 
 
 def scales_above_a_floor(key: Key) -> Problem:
     deviation = jnp.array([0.004, 0.03, 0.5])
-    problem = _gaussian_guide(10 * deviation, deviation, 0.1, lambda scale: scale)
+    problem = gaussian_guide(10 * deviation, deviation, 0.1, lambda scale: scale)
     return problem._replace(lower={"loc": None, "scale": 1e-7})
 
 
 def a_wide_posterior(key: Key) -> Problem:
     mean, log_deviation = normal(key, (2, 30))
-    return _gaussian_guide(5 * mean, jnp.exp(log_deviation - 1), -2.0, jax.nn.softplus)
+    return gaussian_guide(5 * mean, jnp.exp(log_deviation - 1), -2.0, jax.nn.softplus)
 
 
 def many_scales_above_a_floor(key: Key) -> Problem:
     mean, log_deviation = normal(key, (2, 12))
-    problem = _gaussian_guide(mean, 0.05 * jnp.exp(log_deviation), 1.0, lambda scale: scale)
+    problem = gaussian_guide(mean, 0.05 * jnp.exp(log_deviation), 1.0, lambda scale: scale)
     return problem._replace(lower={"loc": None, "scale": 1e-8}, num_steps=2000)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import optax
 
 import adagb2_jax as ab
-from experiments.benchmarks.ordinary import networks, physics, statistics
+from experiments.benchmarks.ordinary import networks, physics, set_aside, statistics
 from experiments.benchmarks.ordinary.problem import Key, Problem
 
 Maker = Callable[[Key], Problem]
@@ -23,7 +23,7 @@ HARD: list[Maker] = [
     statistics.leaves_in_different_units,
     physics.twenty_steps_in_a_small_box,
 ]
-_OTHERS: list[Maker] = [
+DEVELOPMENT: list[Maker] = [
     networks.house_prices,
     networks.targets_in_thousandths,
     networks.raw_pixel_inputs,
@@ -61,9 +61,20 @@ _OTHERS: list[Maker] = [
     physics.an_attack_in_ten_steps,
     physics.an_attack_on_raw_pixels,
 ]
-# Every third problem had no part in the choice of steer's rule or its constants.
-SET_ASIDE = _OTHERS[2::3]
-DEVELOPMENT = [make for make in _OTHERS if make not in SET_ASIDE]
+SET_ASIDE: list[Maker] = [
+    set_aside.yearly_salaries,
+    set_aside.air_pressure,
+    set_aside.a_classifier_that_starts_small,
+    set_aside.an_autoencoder_of_counts,
+    set_aside.a_recurrent_forecast,
+    set_aside.classes_that_are_relabelled,
+    set_aside.a_poisson_regression,
+    set_aside.a_low_rank_completion,
+    set_aside.a_posterior_in_kelvin,
+    set_aside.a_tabular_policy,
+    set_aside.a_pharmacokinetic_curve,
+    set_aside.a_filter_in_a_hundred_steps,
+]
 
 
 def num_steps(make: Maker) -> int:
