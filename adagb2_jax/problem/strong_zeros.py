@@ -54,7 +54,11 @@ def with_strong_zeros(function: Callable[..., Tree], *inputs: Tree) -> Tree:
 
         def linearized(*primals: Any) -> Any:
             moving = [primals[place] for place in places]
-            return jax.linearize(lambda *v: flat(*closures.replaced(primals, places, v)), *moving)
+            outputs, linear = jax.linearize(
+                lambda *v: flat(*closures.replaced(primals, places, v)), *moving
+            )
+            # In jax 0.8 the map hides traced zeros outside its leaves, and lifting finds them.
+            return outputs, jax.tree_util.Partial(*closures.lift(linear, *moving))
 
         # The linear map is a pytree of its factors, whose own derivatives need strong zeros too.
         outputs, linear = with_strong_zeros(linearized, *primals)
