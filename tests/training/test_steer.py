@@ -10,7 +10,7 @@ import optax
 import pytest
 
 import adagb2_jax as ab
-from adagb2_jax.steps.steered import control
+from adagb2_jax.steps.steered import shape
 from adagb2_jax.steps.steered.timing import Timing
 from tests import support
 from tests.training.regression import (
@@ -45,11 +45,13 @@ def in_numpy(x, horizon, boldness):
         u = -mean / (1 - 0.9**k) / (np.sqrt(square / (1 - 0.99**k)) + 1e-12)
         age += 1
         total, weight = horizon or 10 * (age + 1), 6 / (age + 6)
-        passed, warm_up, noise = ((k - 1) / total, total / 10, 1) if horizon else (0, 10, 0.72)
+        passed, noise = ((k - 1) / total, 1) if horizon else (0, 0.72)
+        warm_up = min(total / 10, 100) if horizon else 10
         decay = 1 - passed
-        cap = 0.36 * boldness * noise * min(k / warm_up, 1)
-        cap /= max(min(age, total / 10), warm_up) ** 0.5
-        lifted = cap / max(1 - coherence, 1 / 3)
+        cap = 0.27 * boldness * noise * min(k / warm_up, 1)
+        walk = max(min(age, total / 10), warm_up)
+        cap /= (walk * max(walk / 100, 1) ** (boldness - 1)) ** 0.5
+        lifted = cap * 4 ** (1 - abs(vote)) / max(1 - coherence, 1 / 3)
 
         own = np.minimum(0.3 * weight**0.5 * np.abs(moved), lifted * np.maximum(np.abs(x), size))
         rates.append(decay * length / scale if k > 1 else 0)
@@ -74,16 +76,17 @@ def in_numpy(x, horizon, boldness):
             tolerance = 0.6 * noise * decay * len(x) / (len(x) + 200)
             nearness = min(length / (size * lifted), 1) ** (1 - boldness)
             bonus = np.clip(-coherence, nearness * tolerance, tolerance)
-            climb = min(90 / total, 1) * max(vote - 0.3, 0) / 0.7 * (c > 0)
+            time_scale = min(total, 10 * max(age + 1, 100))
+            climb = min(90 / time_scale, 1) * max(vote - 0.3, 0) / 0.7 * (c > 0)
             length *= np.exp(boldness * (climb + 10 * (c + bonus) / (age + 0.04 * total + 3)))
             age -= climb * max(age - 100, 0)
             coherence += memory * (c - coherence)
-        length = min(length, size * cap / max(1 - coherence, 1 / 3))
+        length = min(length, size * cap * 4 ** (1 - abs(vote)) / max(1 - coherence, 1 / 3))
         x, moved = x + step, (1 - weight) * (moved + step)
     return x, x - moved, rates
 
 
-@pytest.mark.parametrize("horizon", [STEPS, None])
+@pytest.mark.parametrize("horizon", [STEPS, 20 * STEPS, None])
 @pytest.mark.parametrize(
     ("share", "offset", "small_leaf"),
     [(1, 0.02, 2), (1, 30.0, 8), (0, 0.1, 8)],
@@ -91,7 +94,7 @@ def in_numpy(x, horizon, boldness):
 )
 def test_the_steps_are_those_of_the_equations(x64, monkeypatch, horizon, share, offset, small_leaf):
     """Beside a small leaf of 2 entries, this one of 8 counts as a large model's."""
-    monkeypatch.setattr(control, "_SMALL_LEAF", small_leaf)
+    monkeypatch.setattr(shape, "_SMALL_LEAF", small_leaf)
 
     def loss(x, batch):
         return jnp.mean((batch[0].astype(float) @ x - batch[1].astype(float)) ** 2)
@@ -233,8 +236,20 @@ def test_a_schedule_may_stand_in_for_num_steps(schedule):
 )
 def test_a_schedule_tells_the_length_of_the_run(schedule, horizon):
     zero = jnp.zeros((), jnp.int32)
-    timing = Timing.of(zero, zero, 0.0, None, schedule, 8, "float32")
+    timing = Timing.of(zero, zero, 0.0, None, schedule, shape.Shape(8, 1.0), "float32")
     assert timing.horizon == pytest.approx(horizon, 0.1)
+
+
+@pytest.mark.parametrize(
+    ("num_entries", "num_steps", "warm_up"), [(8, 5000, 100), (10**6, 9000, 500), (10**6, 600, 60)]
+)
+def test_only_a_large_model_in_a_long_run_warms_up_for_longer(num_entries, num_steps, warm_up):
+    def cap_factor(count):
+        sizes = shape.Shape(num_entries, 1.0)
+        return Timing.of(count, count, 0.0, num_steps, 1.0, sizes, "float32").cap_factor
+
+    rises = np.diff(jax.vmap(cap_factor)(jnp.arange(num_steps))) > 0
+    assert rises.sum() == warm_up - 1
 
 
 def test_a_schedule_that_cannot_be_traced_works_without_jit():

@@ -91,6 +91,32 @@ def test_a_network_that_must_grow_keeps_its_units_apart():
     assert jax.jit(jax.vmap(run_one))(jax.random.split(jax.random.key(0), 4)).max() < 0.005
 
 
+def test_a_network_leaves_the_plateau_around_tiny_weights():
+    """The target is even, so near 0 the network can only fit its mean, with a misfit of 1.9."""
+
+    def misfit(params, x):
+        kernel, bias, head, offset = params
+        output = jax.nn.silu(x @ kernel + bias[None]) @ head + offset
+        return jnp.mean((output - jnp.cos(2 * x[:, 2]) - 1.2 * x[:, 0] * x[:, 1]) ** 2)
+
+    def run_one(key):
+        first, second = jax.random.split(key)
+        weights, inputs = jax.random.normal(first, (4, 20)), jax.random.normal(second, (800, 32, 3))
+        tx = ab.steer(num_steps=800)
+        start = weights[:3] / 1e4, jnp.zeros(20), weights[3] / 1e4, jnp.zeros(())
+
+        def step(carry, x):
+            params, state = carry
+            updates, state = tx.update(jax.grad(misfit)(params, x), state, params)
+            return (optax.apply_updates(params, updates), state), None
+
+        params = jax.lax.scan(step, (start, tx.init(start)), inputs)[0][0]
+        return misfit(params, inputs.reshape(-1, 3))
+
+    misfits = jax.jit(jax.vmap(run_one))(jax.random.split(jax.random.key(0), 8))
+    assert np.median(misfits) < 0.5
+
+
 def test_noise_that_hides_the_slope():
     assert np.mean(run(lambda x, noise, _: x + 2 * noise, [1] * 5, 400, 64) ** 2, 1).max() < 0.2
 

@@ -14,15 +14,16 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from adagb2_jax.steps.steered.shape import Shape
 from adagb2_jax.steps.steered.timing import Timing
-from adagb2_jax.vectors import Tree, trees
+from adagb2_jax.vectors import trees
 
 # The first length, as a share of the parameters' size. A start at 0 has no size, so it is given a
 # network's usual one and a smaller share.
 FIRST_SHARE, _FIRST_SHARE_AT_ZERO, _SIZE_AT_ZERO = 1e-4, 1e-5, 0.3
 # After exact convergence the length must not vanish, or it could not come back.
 _LEAST_SHARE = 1e-12
-# While all batches agree, the logarithm of the length grows by up to _CLIMB / T in each step.
+# While all batches agree, the logarithm of the length grows by up to _CLIMB in one time scale.
 _CLIMB = 90.0
 # The memory of the running means, and the mean vote that chance alone may reach.
 _MEMORY, _CHANCE = 0.9, 0.3
@@ -32,40 +33,19 @@ _GAIN, _DELAY = 10.0, 0.04
 # at a negative coherence, since the decay later removes the noise of long steps. The tolerance for
 # that rises with the number of parameters, and has half of this value at _MANY.
 _TOLERANCE, _MANY = 0.6, 200
-# No step is longer than about _CAP / sqrt(k) of the parameters' size. That cap rises while the
-# batches agree, and falls while they do not.
-_CAP, _GREATEST_LIFT = 0.36, 3.0
+# No step is longer than about _CAP / sqrt(k) of the parameters' size. That cap rises with the
+# coherence. It also rises while the batches' votes are split, as they are on a plateau, which only
+# long steps leave.
+_CAP, _GREATEST_LIFT, _PLATEAU_LIFT = 0.27, 3.0, 4.0
 # A negative coherence says that the anchor is better than x, since its noise is averaged out. So
 # over about the last tenth of the run x is drawn toward it, the more the lower the coherence is.
 _RETREAT, _RETREAT_POWER = 20.0, 10
-# A larger matrix bears shorter steps: its rate must fall as 1 / width, while its entries fall only
-# as 1 / sqrt(width) (Yang et al., arXiv:2203.03466).
-_SMALL_LEAF, _LEAF_POWER = 1000, 0.2
 # Steps of one length add nearly the same amount to all weights. If a network must grow far beyond
 # its start, that drowns the random differences between its units, and they never part again. So
 # while it grows, up to this share of a step is in proportion to the entry, which keeps them.
 _MOST_PROPORTIONAL = 0.9
 # The direction's scale forgets as k to the minus this.
 _FORGETTING = 2.0
-
-
-class Shape(NamedTuple):
-    """What the leaves' sizes tell.
-
-    Attributes:
-        num_entries: their sum.
-        boldness: a factor on the cap and on all growth, which is below 1 if the leaves are large.
-    """
-
-    num_entries: int
-    boldness: float
-
-    @classmethod
-    def of(cls, params: Tree) -> "Shape":
-        sizes = [jnp.size(leaf) for leaf in jax.tree.leaves(params)]
-        num_entries = max(sum(sizes), 1)
-        typical = sum(size**2 for size in sizes) / num_entries
-        return cls(num_entries, (_SMALL_LEAF / max(typical, _SMALL_LEAF)) ** _LEAF_POWER)
 
 
 class Sums(NamedTuple):
@@ -120,9 +100,15 @@ class Control(NamedTuple):
     def is_measuring(self) -> jax.Array:
         return self.scale == 0
 
+    @property
+    def unit(self) -> jax.Array:
+        """The size, or 1 until it has been measured."""
+        return jnp.where(self.size > 0, self.size, 1)
+
     def cap(self, timing: Timing, shape: Shape) -> jax.Array:
         """The longest step, as a share of the size of what it moves."""
-        lift = 1 / jnp.maximum(1 - self.coherence, 1 / _GREATEST_LIFT)
+        lift = _PLATEAU_LIFT ** (1 - jnp.abs(self.vote))
+        lift /= jnp.maximum(1 - self.coherence, 1 / _GREATEST_LIFT)
         return _CAP * shape.boldness * timing.noise_factor * lift * timing.cap_factor
 
     def retreat(self, timing: Timing) -> jax.Array:
@@ -179,7 +165,7 @@ class Control(NamedTuple):
         tolerance = _TOLERANCE * many * timing.noise_factor * jnp.minimum(timing.decay, 1)
         nearness = jnp.minimum(self.length / (self.size * self.cap(timing, shape)), 1)
         bonus = jnp.clip(-self.coherence, nearness ** (1 - shape.boldness) * tolerance, tolerance)
-        climb = jnp.minimum(_CLIMB / horizon, 1) * evidence
+        climb = jnp.minimum(_CLIMB / timing.time_scale, 1) * evidence
         feedback = _GAIN * (coherence + bonus) / (timing.age + _DELAY * horizon + 3)
         return self._replace(
             length=self.length * jnp.exp(shape.boldness * (climb + feedback)),

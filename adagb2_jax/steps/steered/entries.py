@@ -36,7 +36,7 @@ def step_lengths(
     cap: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
     """The common length in each entry's unit, and the length that its own travel calls for."""
-    size = jnp.where(control.size > 0, control.size, 1)
+    size = control.unit
     is_the_only_hint = (control.began_at_zero > 0) & (width <= _WIDEST_AT_ZERO)
     unit = jnp.where(is_the_only_hint, width, at_most(width, size))
     share = control.length / size
@@ -53,8 +53,7 @@ def wanted_step(
     factor = jnp.sign(control.orientation) / jnp.where(control.is_measuring, 1, control.scale)
     # An entry with no gradient decays as in optax.
     share = jnp.where(g == 0, 0, control.proportional_share)
-    size = jnp.where(control.size > 0, control.size, 1)
-    length *= 1 - share + share * at_most(jnp.abs(x) / size, _LARGEST_ENTRY)
+    length *= 1 - share + share * at_most(jnp.abs(x) / control.unit, _LARGEST_ENTRY)
     steered = length * clip(factor * u, -_LONGEST_DIRECTION, _LONGEST_DIRECTION)
     first_share = jnp.where(control.steps == 0, FIRST_SHARE, 0).astype(x.dtype)
     first = -first_share * jnp.abs(x) * jnp.sign(g)

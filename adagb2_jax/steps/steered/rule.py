@@ -13,7 +13,8 @@ from adagb2_jax.curvature.protocol import Model
 from adagb2_jax.point import Point
 from adagb2_jax.steps.direction import admissible_step, finite, propose
 from adagb2_jax.steps.steered import entries
-from adagb2_jax.steps.steered.control import Control, Shape, Sums
+from adagb2_jax.steps.steered.control import Control, Sums
+from adagb2_jax.steps.steered.shape import Shape
 from adagb2_jax.steps.steered.state import SteeredState
 from adagb2_jax.steps.steered.timing import Timing
 from adagb2_jax.steps.subproblem import Subproblem, Work
@@ -48,7 +49,7 @@ class Steered:
         point, control, displacement = problem.point, state.control(), state.from_anchor()
         shape, dtype = Shape.of(point.params), state.rate.dtype
         counts = point.count, control.steps, control.forgotten
-        timing = Timing.of(*counts, self.num_steps, self.schedule, shape.num_entries, dtype)
+        timing = Timing.of(*counts, self.num_steps, self.schedule, shape, dtype)
         # A pressed entry's gradient never fades, and would take over a direction such as Muon's.
         is_pressed = point.box.is_pressed(point.params, point.grads)
         gradient = trees.zero_where(is_pressed, finite(point.grads))

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from adagb2_jax.settings import scheduled, scheduled_rate
+from adagb2_jax.steps.steered.shape import Shape
 
 # The steps at which a schedule is read: eight for each power of two.
 _COUNTS = np.unique(np.exp2(np.arange(8 * 31) / 8).astype(np.int32) - 1)
 # Steps of size / sqrt(k) would let a random walk alone outgrow the parameters, so the cap on a
 # step falls in that way. After this share of the run it stops falling, and the decay does the work.
-# The warm-up takes the same share, within its limits.
-_WARM_UP_SHARE, _SHORTEST_WARM_UP, _LONGEST_WARM_UP = 0.1, 10, 100
+# The warm-up takes the same share, but no more than the usual steps unless the model is large.
+_WARM_UP_SHARE, _SHORTEST_WARM_UP, _USUAL_WARM_UP = 0.1, 10, 100
 # If no decay is to come, only the average removes the noise of long steps, so less of it is borne.
 _NOISE_WITH_NO_DECAY = 0.72
 # A run of unknown length is paced as if it had taken a tenth of its steps.
@@ -58,10 +59,10 @@ class Timing(NamedTuple):
         forgotten: jax.Array,
         num_steps: Any,
         schedule: Any,
-        size: int,
+        shape: Shape,
         dtype: Any,
     ) -> "Timing":
-        """Of `count` updates so far, `steps` moved. There are `size` parameters."""
+        """Of `count` updates so far, `steps` moved."""
         k, decay = steps.astype(dtype) + 1, scheduled_rate(schedule, count, dtype)
         age = k - forgotten
         known = jnp.asarray(_horizon_of(schedule) if num_steps is None else num_steps, dtype)
@@ -75,19 +76,27 @@ class Timing(NamedTuple):
         horizon = jnp.where(is_known, jnp.maximum(known, k), _GUESS_PER_STEP * (age + 1))
         deadline = jnp.where(is_known, horizon, k + _STEPS_LEFT)
 
-        # With no length to go by, a larger model warms up for longer.
-        warm_up = jnp.where(is_known, _WARM_UP_SHARE * known, max(size**0.5 / 2, _SHORTEST_WARM_UP))
-        warm_up = jnp.clip(warm_up, 1, _LONGEST_WARM_UP)
+        by_size = max(shape.num_entries**0.5 / 2, _SHORTEST_WARM_UP)
+        by_run = jnp.clip(_WARM_UP_SHARE * known, 1, max(by_size, _USUAL_WARM_UP))
+        warm_up = jnp.where(is_known, by_run, min(by_size, _USUAL_WARM_UP))
         walk = jnp.maximum(jnp.minimum(age, _WARM_UP_SHARE * horizon), warm_up)
+        # A large model's best rate falls more slowly with the run's length than a walk suggests.
+        walk *= jnp.maximum(walk / _USUAL_WARM_UP, 1) ** (shape.boldness - 1)
         cap_factor = jnp.minimum(k / warm_up, 1) / jnp.sqrt(walk)
         noise_factor = jnp.where(is_known, 1, _NOISE_WITH_NO_DECAY).astype(dtype)
         weight = _L / (age + _L)
         return cls(k, age, horizon, deadline, progress, cap_factor, noise_factor, decay, weight)
 
     @property
+    def time_scale(self) -> jax.Array:
+        """The run's length. But a long run must find its rate as soon as a shorter one does."""
+        early = _GUESS_PER_STEP * jnp.maximum(self.age + 1, _USUAL_WARM_UP)
+        return jnp.minimum(self.horizon, early)
+
+    @property
     def forgettable(self) -> jax.Array:
         """The age beyond a warm-up. A shorter memory would show little but the momentum."""
-        return jnp.maximum(self.age - _LONGEST_WARM_UP, 0)
+        return jnp.maximum(self.age - _USUAL_WARM_UP, 0)
 
 
 def values_of(schedule: Any) -> Any:

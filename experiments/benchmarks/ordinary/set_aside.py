@@ -125,24 +125,6 @@ def a_posterior_in_kelvin(key: Key) -> Problem:
     return gaussian_guide(290 + 10 * mean, jnp.exp(log_deviation / 2), 0.0, jnp.exp)
 
 
-def a_tabular_policy(key: Key) -> Problem:
-    """REINFORCE with a batch's mean reward as its baseline, in 12 states of 5 actions."""
-    rewards = 10 * uniform(key, (12, 5))
-
-    def loss(logits: jax.Array, key: Key) -> jax.Array:
-        first, second, third = split(key, 3)
-        states = jax.random.randint(first, (32,), 0, 12)
-        actions = jax.random.categorical(second, logits[states])
-        gains = rewards[states, actions] + normal(third, (32,))
-        return jnp.mean((gains - gains.mean()) * cross_entropy(logits[states], actions))
-
-    def excess(logits: jax.Array) -> jax.Array:
-        gains = jnp.sum(jax.nn.softmax(logits) * rewards, axis=1)
-        return jnp.mean(rewards.max(axis=1) - gains) + 0.01
-
-    return Problem(jnp.zeros((12, 5)), loss, excess, 800)
-
-
 def a_pharmacokinetic_curve(key: Key) -> Problem:
     def concentration(p: Any, t: jax.Array) -> jax.Array:
         loss_rate = p["clearance"] / p["volume"]
@@ -165,3 +147,132 @@ def a_filter_in_a_hundred_steps(key: Key) -> Problem:
     return Problem(
         start, lambda taps, _: misfit(taps), lambda taps: misfit(taps) + 1e-5, 100, -1, 1
     )
+
+
+def a_residual_network(key: Key) -> Problem:
+    class Residual(nn.Module):
+        @nn.compact
+        def __call__(self, x: jax.Array) -> jax.Array:
+            x = nn.Dense(16)(x)
+            for _ in range(3):
+                x += nn.Dense(16, kernel_init=nn.initializers.zeros)(nn.gelu(nn.Dense(16)(x)))
+            return nn.Dense(1)(x)
+
+    return regression(key, Residual(), lambda x: jnp.sin(x[:, 0] * x[:, 1]), 1200, noise=0.05)
+
+
+def percentages_from_years(key: Key) -> Problem:
+    """The inputs are ages, and the target is a share between 0 and 100."""
+
+    def share(x: jax.Array) -> jax.Array:
+        return 100 * jax.nn.sigmoid(2 * x[:, 0] - x[:, 1] ** 2)
+
+    return regression(key, mlp([32, 1], nn.elu), share, 3000, lambda x: 45 + 12 * x, noise=5.0)
+
+
+def a_sigmoid_network_from_a_textbook(key: Key) -> Problem:
+    model = mlp([20, 1], nn.sigmoid, kernel_init=nn.initializers.normal(0.01))
+    return regression(key, model, lambda x: x[:, 0] ** 2 + jnp.sin(2 * x[:, 2]), 2500, noise=0.1)
+
+
+def a_classifier_in_three_hundred_steps(key: Key) -> Problem:
+    return _classifier(key, mlp([64, 4], nn.gelu), 300)
+
+
+def a_quantile_regression(key: Key) -> Problem:
+    """The 0.9 quantile of waiting minutes, whose noise is normal with a deviation of 4."""
+    slopes = 5 * normal(key, (5,))
+    best = jnp.append(slopes, 30 + 4 * 1.28155)
+
+    def loss(weights: jax.Array, key: Key) -> jax.Array:
+        draws = normal(key, (32, 6))
+        error = 30 + 4 * draws[:, 5] + draws[:, :5] @ (slopes - weights[:5]) - weights[5]
+        return jnp.mean(jnp.maximum(0.9 * error, -0.1 * error))
+
+    return Problem(jnp.zeros(6), loss, lambda weights: mean_square(weights - best), 1500)
+
+
+def ratings_of_players(key: Key) -> Problem:
+    """Elo ratings, from games between random pairs."""
+    true = 1500 + 200 * normal(key, (30,))
+
+    def logits(ratings: jax.Array) -> jax.Array:
+        return (ratings[:, None] - ratings[None, :])[..., None] * jnp.array([1, 0]) / 173.7
+
+    def loss(ratings: jax.Array, key: Key) -> jax.Array:
+        first, second = jax.random.randint(key, (2, 24), 0, 30)
+        winners = jax.random.categorical(split(key)[0], logits(true)[first, second])
+        return cross_entropy(logits(ratings)[first, second], winners).mean()
+
+    start = jnp.full(30, 1500.0)
+    return Problem(start, loss, lambda ratings: divergence(logits(true), logits(ratings)), 1500)
+
+
+def a_blurred_image(key: Key) -> Problem:
+    """Deconvolution of 64 pixels between 0 and 255, with no noise."""
+    places = jnp.arange(64.0)
+    blur = jax.nn.softmax(-((places[:, None] - places[None, :]) ** 2) / 6)
+    seen = blur @ jnp.repeat(255 * uniform(key, (8,)), 8)
+
+    def misfit(image: jax.Array) -> jax.Array:
+        return mean_square(blur @ image - seen)
+
+    return Problem(seen, lambda x, _: misfit(x), lambda x: misfit(x) + 0.01, 400, 0, 255)
+
+
+def a_portfolio(key: Key) -> Problem:
+    """Daily returns less a penalty on their square, for holdings between 0 and 1."""
+    means, deviations = 4e-4 * uniform(key, (2, 15)) + jnp.array([[0], [0.01]])
+    penalty = 2 * (jnp.diag(deviations**2) + jnp.outer(means, means))
+    best = jnp.linalg.solve(2 * penalty, means)
+
+    def loss(holdings: jax.Array, key: Key) -> jax.Array:
+        returns = (means + deviations * normal(key, (256, 15))) @ holdings
+        return jnp.mean(2 * returns**2 - returns)
+
+    def excess(holdings: jax.Array) -> jax.Array:
+        return (holdings - best) @ penalty @ (holdings - best)
+
+    return Problem(jnp.full(15, 1 / 15), loss, excess, 1000, 0, 1)
+
+
+def a_logistic_growth_curve(key: Key) -> Problem:
+    def population(p: Any, t: jax.Array) -> jax.Array:
+        return p["capacity"] * jax.nn.sigmoid(p["rate"] * (60 * t - p["midpoint"]))
+
+    ranges = {"capacity": (2e3, 2e4), "rate": (0.1, 0.5), "midpoint": (15, 45)}
+    return calibration(key, population, ranges, 150.0, 800)
+
+
+def the_positions_of_sensors(key: Key) -> Problem:
+    """Ten sensors within 100 m, from noisy ranges to six beacons."""
+    beacons, true = jnp.split(100 * uniform(key, (16, 2)), [6])
+
+    def ranges(places: jax.Array) -> jax.Array:
+        return jnp.linalg.norm(places[:, None] - beacons[None], axis=-1)
+
+    def loss(places: jax.Array, key: Key) -> jax.Array:
+        return mean_square(ranges(places) - ranges(true) + 2 * normal(key, (10, 6)))
+
+    def excess(places: jax.Array) -> jax.Array:
+        return mean_square(ranges(places) - ranges(true))
+
+    return Problem(true + 10 * normal(split(key)[0], (10, 2)), loss, excess, 500, 0, 100)
+
+
+def a_feedback_controller(key: Key) -> Problem:
+    """The gains of a linear controller, trained through 15 steps of a disturbed system."""
+    dynamics = 0.9 * jnp.eye(4) + 0.12 * normal(key, (4, 4))
+
+    def cost(gains: jax.Array, key: Key, rows: int) -> jax.Array:
+        def step(state: jax.Array, push: jax.Array) -> tuple[jax.Array, jax.Array]:
+            action = state @ gains
+            return state @ dynamics + action + push, mean_square(state) + mean_square(action)
+
+        return jax.lax.scan(step, jnp.zeros((rows, 4)), normal(key, (15, rows, 4)))[1].mean()
+
+    def excess(gains: jax.Array) -> jax.Array:
+        """The squared gradient, which is in proportion to the excess near the optimum."""
+        return mean_square(jax.grad(cost)(gains, key, 4000))
+
+    return Problem(jnp.zeros((4, 4)), lambda gains, key: cost(gains, key, 8), excess, 600)

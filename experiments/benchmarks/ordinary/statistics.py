@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax.random import normal, split, uniform
 
+from experiments.benchmarks.ordinary.networks import cross_entropy
 from experiments.benchmarks.ordinary.problem import Key, Problem, divergence, mean_square
 
 
@@ -197,3 +198,21 @@ def a_gaussian_policy(key: Key) -> Problem:
 
     start = {"gains": jnp.zeros((4, 2)), "spread": jnp.array(1.0)}
     return Problem(start, loss, excess, 1000, lower={"gains": None, "spread": 0.1})
+
+
+def a_tabular_policy(key: Key) -> Problem:
+    """REINFORCE with a batch's mean reward as its baseline, in 12 states of 5 actions."""
+    rewards = 10 * uniform(key, (12, 5))
+
+    def loss(logits: jax.Array, key: Key) -> jax.Array:
+        first, second, third = split(key, 3)
+        states = jax.random.randint(first, (32,), 0, 12)
+        actions = jax.random.categorical(second, logits[states])
+        gains = rewards[states, actions] + normal(third, (32,))
+        return jnp.mean((gains - gains.mean()) * cross_entropy(logits[states], actions))
+
+    def excess(logits: jax.Array) -> jax.Array:
+        gains = jnp.sum(jax.nn.softmax(logits) * rewards, axis=1)
+        return jnp.mean(rewards.max(axis=1) - gains) + 0.01
+
+    return Problem(jnp.zeros((12, 5)), loss, excess, 800)

@@ -51,6 +51,7 @@ DEVELOPMENT: list[Maker] = [
     statistics.a_non_negative_factorization,
     statistics.a_contextual_bandit,
     statistics.a_gaussian_policy,
+    statistics.a_tabular_policy,
     physics.a_cooling_curve,
     physics.a_spectral_line,
     physics.a_dose_response,
@@ -71,9 +72,19 @@ SET_ASIDE: list[Maker] = [
     set_aside.a_poisson_regression,
     set_aside.a_low_rank_completion,
     set_aside.a_posterior_in_kelvin,
-    set_aside.a_tabular_policy,
     set_aside.a_pharmacokinetic_curve,
     set_aside.a_filter_in_a_hundred_steps,
+    set_aside.a_residual_network,
+    set_aside.percentages_from_years,
+    set_aside.a_sigmoid_network_from_a_textbook,
+    set_aside.a_classifier_in_three_hundred_steps,
+    set_aside.a_quantile_regression,
+    set_aside.ratings_of_players,
+    set_aside.a_blurred_image,
+    set_aside.a_portfolio,
+    set_aside.a_logistic_growth_curve,
+    set_aside.the_positions_of_sensors,
+    set_aside.a_feedback_controller,
 ]
 
 
