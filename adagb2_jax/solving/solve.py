@@ -11,7 +11,8 @@ from adagb2_jax.problem import Problem, Status, compilation
 from adagb2_jax.solving import rounds
 from adagb2_jax.solving.dense.search import DenseSearch
 from adagb2_jax.solving.derivatives.solution import with_derivatives
-from adagb2_jax.solving.iterative.search import IterativeSearch
+from adagb2_jax.solving.iterative.newton_cg import NewtonCgSearch
+from adagb2_jax.solving.iterative.users_optimizer import UsersSearch
 from adagb2_jax.solving.monitor import Monitor
 from adagb2_jax.solving.result import Result, explain_failure, gradient_at
 from adagb2_jax.solving.termination import Limits
@@ -45,9 +46,11 @@ def solve(
 
 
 def _search(problem: Problem, limits: Limits) -> tuple[Problem, Limits, type[rounds.Search]]:
+    if not problem.has_default_optimizer:
+        return problem, limits, UsersSearch
     if _suits_dense(problem, limits):
         return problem.packed(Flattening.whole(problem.x0)), limits, DenseSearch
-    return problem.packed() if problem.has_default_optimizer else problem, limits, IterativeSearch
+    return problem.packed(), limits, NewtonCgSearch
 
 
 def _may_have_met_a_nan_derivative(problem: Problem, limits: Limits, result: Result) -> bool:
@@ -101,7 +104,7 @@ def _transformed(*inputs: Any) -> Result:
 
 
 def _suits_dense(problem: Problem, limits: Limits) -> bool:
-    if problem.is_quasi_newton or not (problem.has_default_optimizer and problem.is_deterministic):
+    if problem.is_quasi_newton or not problem.is_deterministic:
         return False
     most = problem.most_for_dense
     if is_concrete(limits.max_evaluations):  # Each dense step takes a product for each variable.

@@ -11,7 +11,8 @@ import optax
 from adagb2_jax.curvature import _autodiff
 from adagb2_jax.oracles.protocol import Function
 from adagb2_jax.problem import Problem, Traits, arguments, compiled, forward_mode, strong_zeros
-from adagb2_jax.solving.iterative.search import IterativeSearch
+from adagb2_jax.solving.iterative.newton_cg import NewtonCgSearch
+from adagb2_jax.solving.iterative.users_optimizer import UsersSearch
 from adagb2_jax.solving.termination import Limits
 from adagb2_jax.vectors import is_concrete
 
@@ -103,7 +104,8 @@ def _find_traits(problem: Problem) -> Traits:
 
 def _one_step(problem: Problem) -> Any:
     """One step of the search, which calls each of the user's functions."""
-    search = IterativeSearch(problem, Limits.of(problem, None, 1, 1))
+    kind = NewtonCgSearch if problem.has_default_optimizer else UsersSearch
+    search = kind(problem, Limits.of(problem, None, 1, 1))
     return search.step(search.start(jnp.zeros(2, jnp.uint32)))
 
 

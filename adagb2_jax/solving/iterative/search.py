@@ -1,9 +1,6 @@
-"""Steps of an optax optimizer, in stages, with a verification after each.
+"""Steps of an optax optimizer, in stages, with a verification after each."""
 
-With the default optimizer `problem` is packed, and a verification also checks its scales. A user's
-optimizer sees the user's tree.
-"""
-
+import abc
 import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
@@ -17,7 +14,6 @@ from adagb2_jax.problem import Problem, Run, Status, iteration
 from adagb2_jax.solving import scaling
 from adagb2_jax.solving.iterative import certificate
 from adagb2_jax.solving.iterative.convergence import Progress
-from adagb2_jax.solving.iterative.rescaled import Rescaled
 from adagb2_jax.solving.result import Result, result_of
 from adagb2_jax.solving.rounds import END, STEP, VERIFY
 from adagb2_jax.solving.termination import Limits
@@ -26,7 +22,7 @@ from adagb2_jax.solving.verification.verdict import Verdict, verify
 from adagb2_jax.vectors import Tree, control, trees
 
 # Stages grow from this empirical number of steps, so that verifying takes little of the time.
-_FIRST_STAGE = 64
+FIRST_STAGE = 64
 
 
 class State(NamedTuple):
@@ -51,23 +47,63 @@ class State(NamedTuple):
     is_over: jax.Array
 
 
+class Occasion(NamedTuple):
+    """Why a verification takes place.
+
+    Attributes:
+        is_first: no step has been taken yet.
+        may_stop: the search would end here, unless a lower point is found.
+        is_stuck: it gains no more, and no `tol` of the caller's decides on success.
+        may_rescale: it goes on, and new scales for the variables might help it.
+    """
+
+    is_first: jax.Array
+    may_stop: jax.Array
+    is_stuck: jax.Array
+    may_rescale: jax.Array
+
+
 @dataclasses.dataclass(frozen=True)
-class IterativeSearch:
+class IterativeSearch(abc.ABC):
     problem: Problem
     limits: Limits
     factorizes: ClassVar[bool] = False
 
+    @property
+    @abc.abstractmethod
+    def optimizer(self) -> Any:
+        """The optax transformation that takes the steps."""
+
+    @abc.abstractmethod
+    def is_idle(self, progress: Progress) -> jax.Array:
+        """Whether it has gone without a gain for too long."""
+
+    @abc.abstractmethod
+    def verdict(self, state: State, grads: Tree, why: Occasion) -> Verdict:
+        """What the second-order conditions say of the run's point, whose gradient is `grads`."""
+
+    def is_substantial(self, step: Tree, run: Run) -> jax.Array | bool:
+        """Whether a lower loss after this step counts as a gain."""
+        return True
+
+    def is_hopeless(self, progress: Progress) -> jax.Array:
+        """Whether a search that is stuck should end."""
+        return progress.has_come_to_rest
+
+    def resumed(self, run: Run, found: Verdict, why: Occasion, has_jumped: jax.Array) -> Run:
+        """The run as it goes on after a verification."""
+        return run
+
     def start(self, key_data: jax.Array) -> State:
-        run, zero = iteration.start(self.problem, self._optimizer, wrap_key(key_data)), jnp.int32(0)
-        stage = self.limits.max_steps if self.problem.is_deterministic else zero + _FIRST_STAGE
+        run, zero = iteration.start(self.problem, self.optimizer, wrap_key(key_data)), jnp.int32(0)
+        stage = self.limits.max_steps if self.problem.is_deterministic else zero + FIRST_STAGE
         return State(
             run=run,
             progress=Progress.at(run),
             greatest=scaling.magnitudes(run.x),
             first_value=run.value,
             target=self._first_target(run),
-            # The default optimizer gets its scales from a verification before its first step.
-            stage_end=zero if self.problem.has_default_optimizer else stage,
+            stage_end=stage,
             cheapest_step=zero,
             mean_value=run.value,
             is_over=~run.is_running,
@@ -77,7 +113,7 @@ class IterativeSearch:
         is_due = (state.run.num_steps >= state.stage_end) | ~self._can_step(state)
         if self.problem.is_deterministic:
             is_due |= state.run.criticality <= state.target
-            is_due |= state.progress.is_stuck(self.problem, self.limits)
+            is_due |= self._is_stuck(state)
         return jnp.where(state.is_over, END, jnp.where(is_due, VERIFY, STEP))
 
     @property
@@ -87,12 +123,13 @@ class IterativeSearch:
     def step(self, state: State) -> State:
         before = state.run
         goal = Goal(jnp.maximum(state.target, 0), self._budget - before.num_evaluations - 1)
-        run = iteration.advance(self.problem, self._optimizer, before, goal)
+        run = iteration.advance(self.problem, self.optimizer, before, goal)
         cost = run.num_evaluations - before.num_evaluations
         cheapest = jnp.where(state.cheapest_step == 0, cost, state.cheapest_step)
+        step = trees.add_scaled(trees.widen(run.x), -1, trees.widen(before.x))
         return state._replace(
             run=run,
-            progress=state.progress.after(self.problem, before, run),
+            progress=state.progress.after(run, step, self.is_substantial(step, run)),
             greatest=jax.tree.map(jnp.maximum, state.greatest, scaling.magnitudes(run.x)),
             cheapest_step=jnp.minimum(cheapest, cost),
         )
@@ -102,7 +139,7 @@ class IterativeSearch:
         is_first, is_stage_end = state.stage_end == 0, run.num_steps >= state.stage_end
         if problem.is_deterministic:
             grads, is_critical = trees.widen(run.grads), run.criticality <= limits.tol
-            is_stuck = state.progress.is_stuck(problem, limits)
+            is_stuck = self._is_stuck(state)
             may_stop = (run.criticality <= state.target) | is_stuck
             rescales = is_stage_end | is_stuck
         else:
@@ -111,35 +148,29 @@ class IterativeSearch:
             # A restart would forget what the radius has learnt of the noise.
             rescales, is_critical, is_stuck = is_first, may_stop, jnp.array(False)
         may_stop &= run.is_running & (is_critical | ~limits.is_absolute)
-        rescales &= can_step & problem.has_default_optimizer
-        found = self._verdict(state, grads, may_stop, is_stuck & ~limits.is_absolute, rescales)
+        why = Occasion(is_first, may_stop, is_stuck & ~limits.is_absolute, rescales & can_step)
+        found = self.verdict(state, grads, why)
         run = run._replace(num_evaluations=run.num_evaluations + found.evaluations)
 
-        # Newton's step is left for a user's optimizer to take, since the result is to be its own.
-        has_fallen = found.has_fallen & (problem.has_default_optimizer | ~found.is_newton_step)
         is_settled = (found.shortfall <= 1) | (is_stuck & found.is_below_rounding)
         is_settled &= found.is_complete & ~limits.is_absolute
-        is_minimum = may_stop & ~has_fallen
+        is_minimum = may_stop & ~found.has_fallen
         progress = trees.select(is_stuck, state.progress.after_stall(), state.progress)
         run = run.stop_if(found.is_ill_conditioned, Status.ILL_CONDITIONED)
         run = run.stop_if(is_minimum & is_settled & found.is_plateau, Status.PLATEAU)
         run = run.stop_if(is_minimum & (is_settled | limits.is_absolute), Status.CONVERGED)
-        run = run.stop_if(is_stuck & progress.is_hopeless(problem) & ~has_fallen, Status.STALLED)
+        run = run.stop_if(is_stuck & self.is_hopeless(progress) & ~found.has_fallen, Status.STALLED)
 
-        jumps = has_fallen & run.is_running & (run.num_steps < limits.max_steps)
+        jumps = found.has_fallen & run.is_running & (run.num_steps < limits.max_steps)
         x, value, grads = trees.cast_like(tuple(found.lower), (run.x, run.value, run.grads))
         lower = run._replace(x=x, value=value, grads=grads, num_steps=run.num_steps + 1)
         lower = lower._replace(criticality=problem.box.criticality(x, grads))
-        run = trees.select(jumps, lower, run)
-        if problem.has_default_optimizer:
-            restarts = is_first | jumps | (rescales & (found.balance.num_rounds > 1))
-            fresh = Rescaled(problem).restart(run.x, run.grads, found.balance.scale)
-            run = run._replace(opt_state=trees.select(restarts, fresh, run.opt_state))
+        run = self.resumed(trees.select(jumps, lower, run), found, why, jumps)
 
         # If the point met tol but a step remains, the criticality must fall tenfold again.
         target = jnp.where(run.criticality > 0, run.criticality / 10, -1)
         target = jnp.where(may_stop & is_critical, target, state.target)
-        stage = jnp.maximum(run.num_steps // 2, _FIRST_STAGE)
+        stage = jnp.maximum(run.num_steps // 2, FIRST_STAGE)
         stage_end = run.num_steps + jnp.minimum(stage, limits.max_steps - run.num_steps)
         state = state._replace(
             run=run,
@@ -162,46 +193,27 @@ class IterativeSearch:
             num_evaluations=run.num_evaluations,
         )
 
-    def _verdict(
-        self, state: State, grads: Tree, may_stop: Any, is_stuck: Any, rescales: Any
-    ) -> Verdict:
-        problem, run, is_first = self.problem, state.run, state.stage_end == 0
-        x, greatest = run.x, state.greatest
-        if problem.has_default_optimizer:
-            resolved = scaling.resolved_sizes(x, run.value, grads)
-            greatest = trees.select(is_first & ~may_stop, resolved, greatest)
-        else:
-            problem = problem.packed()
-            x, grads, greatest = map(problem.packing.pack, (x, grads, greatest))
+    def candidate(self, state: State, grads: Tree) -> Candidate:
+        run = state.run
         value, first = (v.astype(run.criticality.dtype) for v in (run.value, state.first_value))
-        at = Candidate(problem, x, value, grads, first, greatest, run.draw)
-        scale = scaling.or_else(at.sizes, 1)
-        if problem.has_default_optimizer:
-            # One scale for all is the first guess, since a random start says nothing of each.
-            scale = trees.select(is_first, scaling.common(at.sizes), run.opt_state.scale)
+        return Candidate(self.problem, run.x, value, grads, first, state.greatest, run.draw)
 
-        spare = self.limits.max_evaluations - run.num_evaluations - 1
-        # A small budget is better spent on steps than on scales.
-        is_wanted = (may_stop & (spare > 0)) | (rescales & (spare > _FIRST_STAGE))
-        if problem.is_quasi_newton and problem.is_deterministic:
-            # Gradients are costly, so with a tol only slow progress or a likely saddle is verified.
-            is_trouble = (rescales & ~is_first) | (may_stop & _has_idle_variable(at))
-            is_wanted &= ~self.limits.is_absolute | is_trouble
-        found = control.cond(
+    def spare(self, state: State) -> jax.Array:
+        """The evaluations that a verification may take."""
+        return self.limits.max_evaluations - state.run.num_evaluations - 1
+
+    def verified_if(
+        self, is_wanted: jax.Array, state: State, at: Candidate, scale: Tree, why: Occasion
+    ) -> Verdict:
+        return control.cond(
             is_wanted,
-            lambda: verify(at, self.limits, scale, spare, may_stop, is_stuck),
+            lambda: verify(at, self.limits, scale, self.spare(state), why.may_stop, why.is_stuck),
             lambda: Verdict.none(at, scale),
-            run.criticality,
+            state.run.criticality,
         )
-        if problem.has_default_optimizer:
-            return found
-        x, grads = map(problem.packing.unpack, found.lower[::2])
-        return found._replace(lower=found.lower._replace(params=x, gradient=grads))
 
-    @property
-    def _optimizer(self) -> Any:
-        problem = self.problem
-        return Rescaled(problem) if problem.has_default_optimizer else problem.optimizer
+    def _is_stuck(self, state: State) -> jax.Array:
+        return self.is_idle(state.progress) | state.progress.has_come_to_rest
 
     @property
     def _budget(self) -> jax.Array:
@@ -219,12 +231,3 @@ class IterativeSearch:
         run = state.run
         can_pay = self._budget - run.num_evaluations >= jnp.maximum(state.cheapest_step, 1)
         return run.is_running & (run.num_steps < self.limits.max_steps) & can_pay
-
-
-def _has_idle_variable(at: Candidate) -> jax.Array:
-    """Whether a gradient entry is exactly 0 at its start or on a bound, as on a saddle."""
-
-    def is_idle(x: jax.Array, start: jax.Array, g: jax.Array, down: Any, up: Any) -> jax.Array:
-        return (g == 0) & (down != up) & ((x == start) | (down == 0) | (up == 0))
-
-    return trees.some(jax.tree.map(is_idle, at.x, at.problem.start, at.grads, *at.room))

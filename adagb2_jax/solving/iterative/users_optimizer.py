@@ -1,0 +1,37 @@
+"""The search by an optimizer of the user's, which sees the user's tree in the user's units."""
+
+import dataclasses
+from typing import Any
+
+import jax
+
+from adagb2_jax.solving import scaling
+from adagb2_jax.solving.iterative.convergence import Progress
+from adagb2_jax.solving.iterative.search import IterativeSearch, Occasion, State
+from adagb2_jax.solving.verification.verdict import Verdict
+from adagb2_jax.vectors import Tree
+
+# The steps that may pass without a gain, since momentum can oscillate for long. Empirical.
+_PATIENCE = 100
+
+
+class UsersSearch(IterativeSearch):
+    @property
+    def optimizer(self) -> Any:
+        return self.problem.optimizer
+
+    def is_idle(self, progress: Progress) -> jax.Array:
+        return (progress.idle_steps >= _PATIENCE) & ~self.limits.is_absolute
+
+    def verdict(self, state: State, grads: Tree, why: Occasion) -> Verdict:
+        at, problem = self.candidate(state, grads), self.problem.packed()
+        x, grads, greatest = map(problem.packing.pack, (at.x, at.grads, at.greatest))
+        at = dataclasses.replace(at, problem=problem, x=x, grads=grads, greatest=greatest)
+        is_wanted = why.may_stop & (self.spare(state) > 0)
+        found = self.verified_if(is_wanted, state, at, scaling.or_else(at.sizes, 1), why)
+        x, grads = map(problem.packing.unpack, (found.lower.params, found.lower.gradient))
+        return found._replace(
+            lower=found.lower._replace(params=x, gradient=grads),
+            # Newton's step is left for the optimizer to take, since the result is to be its own.
+            has_fallen=found.has_fallen & ~found.is_newton_step,
+        )
