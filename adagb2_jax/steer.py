@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from adagb2_jax.box.alignment import has_masked_parts
+from adagb2_jax.box.alignment import has_masked_parts, is_masked
 from adagb2_jax.curvature import Model
 from adagb2_jax.optimizer import adagb2
 from adagb2_jax.settings import check_count, check_optimizer, check_part, check_schedule
@@ -105,11 +105,7 @@ def averaged(state: optax.OptState, params: Tree) -> Tree:
         >>> print(ab.averaged(state, x).round())
         [5. 5. 5.]
     """
-
-    def is_steered(node: Any) -> bool:
-        return isinstance(node, SteeredState)
-
-    found = list(filter(is_steered, jax.tree.leaves(state, is_leaf=is_steered)))
+    found = trees.nodes_of(state, SteeredState)
     if not found:
         raise ValueError(
             f"averaged(state, params) found no state of ab.steer in this {type(state).__name__}. "
@@ -121,9 +117,6 @@ def averaged(state: optax.OptState, params: Tree) -> Tree:
 
 
 def _at_anchor(params: Tree, displacement: Tree) -> Tree:
-    def is_masked(node: Any) -> bool:
-        return isinstance(node, optax.MaskedNode)
-
     def on_leaf(moved: Any, x: Any) -> Any:
         if is_masked(moved):
             return x

@@ -50,7 +50,7 @@ def by_path(bounds: Mapping[str, Any]) -> Any:
 
 def has_masked_parts(params: Tree) -> bool:
     """Whether `optax.masked` or `optax.partition` has hidden some of the parameters."""
-    return any(map(_is_masked, jax.tree.leaves(params, is_leaf=_is_masked)))
+    return any(map(is_masked, jax.tree.leaves(params, is_leaf=is_masked)))
 
 
 def align(bound: Any, params: Tree, side: str, path: _Path = ()) -> list[Any]:
@@ -124,7 +124,7 @@ def _key_name(key: Any) -> str:
 
 def _match_patterns(bound: _ByPath, params: Tree, side: str) -> list[Any]:
     # Under a mask, a pattern may name a part that belongs to another group.
-    nodes = jax.tree.leaves_with_path(params, is_leaf=_is_masked)
+    nodes = jax.tree.leaves_with_path(params, is_leaf=is_masked)
     names = ["/".join(map(_key_name, path)) for path, _ in nodes]
     aligned: dict[int, Any] = {}
     for pattern, value in zip(bound.patterns, bound.values, strict=True):
@@ -139,8 +139,8 @@ def _match_patterns(bound: _ByPath, params: Tree, side: str) -> list[Any]:
             )
         for index in hits:
             aligned.setdefault(index, value)
-    return [aligned.get(index) for index, (_, node) in enumerate(nodes) if not _is_masked(node)]
+    return [aligned.get(index) for index, (_, node) in enumerate(nodes) if not is_masked(node)]
 
 
-def _is_masked(node: Any) -> bool:
+def is_masked(node: Any) -> bool:
     return isinstance(node, optax.MaskedNode)

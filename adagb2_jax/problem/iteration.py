@@ -10,7 +10,7 @@ from adagb2_jax.contract import REQUEST, Goal, Request
 from adagb2_jax.optimizer import Adagb2State, last_trial
 from adagb2_jax.oracles.protocol import Draw, wrap_key
 from adagb2_jax.problem.definition import Problem
-from adagb2_jax.problem.optimizers import evaluations_between, find_states, has_refused_its_rate
+from adagb2_jax.problem.optimizers import evaluations_between, has_refused_its_rate
 from adagb2_jax.problem.status import Status
 from adagb2_jax.vectors import Tree, trees
 
@@ -117,7 +117,7 @@ def request(
     stand_in: Any = None,
 ) -> dict[str, Any]:
     """The keyword by which a driver speaks to an adagb2, if the optimizer holds one."""
-    if not find_states(state, Adagb2State):
+    if not trees.nodes_of(state, Adagb2State):
         return {}
     args = problem.oracle.sampled_args(draw, *problem.args)
     key = None if problem.is_deterministic else draw.key

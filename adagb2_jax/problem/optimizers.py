@@ -10,7 +10,7 @@ import optax
 from adagb2_jax.box import Box
 from adagb2_jax.optimizer import Adagb2State
 from adagb2_jax.settings import check_callable, is_optimizer, taking_keywords, with_bounds
-from adagb2_jax.vectors import Tree
+from adagb2_jax.vectors import Tree, trees
 
 OptimizerFactory = Callable[..., optax.GradientTransformation]
 LINE_SEARCHES = optax.ScaleByZoomLinesearchState, optax.ScaleByBacktrackingLinesearchState
@@ -18,7 +18,7 @@ LINE_SEARCHES = optax.ScaleByZoomLinesearchState, optax.ScaleByBacktrackingLines
 
 def check(optimizer: Any, params: Tree) -> None:
     if _is_ready(optimizer):
-        if find_states(jax.eval_shape(optimizer.init, params), Adagb2State):
+        if trees.nodes_of(jax.eval_shape(optimizer.init, params), Adagb2State):
             raise TypeError(
                 "optimizer holds a ready-made adagb2, which cannot be told the driver's bounds. "
                 "Pass a function of lower and upper instead, such as "
@@ -39,19 +39,14 @@ def build(optimizer: Any, box: Box) -> optax.GradientTransformationExtraArgs:
     return with_bounds(optimizer, box.lower, box.upper)
 
 
-def find_states(state: optax.OptState, kind: Any) -> list[Any]:
-    """The outermost parts of an optimizer's state that have the type `kind`."""
-    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, kind))
-    return [node for node in nodes if isinstance(node, kind)]
-
-
 def has_refused_its_rate(state: optax.OptState) -> jax.Array:
-    return jnp.any(jnp.array([jnp.isnan(p.gamma) for p in find_states(state, Adagb2State)], bool))
+    parts = trees.nodes_of(state, Adagb2State)
+    return jnp.any(jnp.array([jnp.isnan(part.gamma) for part in parts], bool))
 
 
 def is_accumulating(state: optax.OptState) -> jax.Array:
     """Whether the last update only added to the gradient that a later one will use."""
-    parts = find_states(state, optax.MultiStepsState)
+    parts = trees.nodes_of(state, optax.MultiStepsState)
     return jnp.any(jnp.array([p.mini_step > 0 for p in parts], bool))
 
 
@@ -76,7 +71,7 @@ def evaluations_between(old: optax.OptState, new: optax.OptState) -> Any:
 
 
 def _pairs(old: optax.OptState, new: optax.OptState, kinds: Any) -> Any:
-    return zip(find_states(old, kinds), find_states(new, kinds), strict=True)
+    return zip(trees.nodes_of(old, kinds), trees.nodes_of(new, kinds), strict=True)
 
 
 def _is_ready(optimizer: Any) -> bool:

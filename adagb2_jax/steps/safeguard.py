@@ -1,7 +1,7 @@
 """Any optax optimizer's step, made admissible."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -95,10 +95,6 @@ def _frozen(proposal: Tree, state: optax.OptState) -> Tree:
     If it leaves all, as at a rate of 0, none counts as frozen, and the least admissible step is
     taken. An optimizer with a mask is the exception, since that step would move its masked entries.
     """
-
-    def is_mask(node: Any) -> bool:
-        return isinstance(node, optax.MaskedState)
-
-    has_mask = any(map(is_mask, jax.tree.leaves(state, is_leaf=is_mask)))
+    has_mask = bool(trees.nodes_of(state, optax.MaskedState))
     can_tell = has_mask or trees.some(jax.tree.map(lambda s: s != 0, proposal))
     return jax.tree.map(lambda s: (s == 0) & can_tell, proposal)

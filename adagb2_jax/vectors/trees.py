@@ -19,6 +19,12 @@ _LONGEST_ROW, _SHORT_VECTOR = 1024, 2**16
 _LEAVES_A_KERNEL = 8
 
 
+def nodes_of(tree: Tree, kind: Any) -> list[Any]:
+    """The outermost parts of `tree` that have the type `kind`."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
+    return [node for node in nodes if isinstance(node, kind)]
+
+
 def dtype_of(leaf: ArrayLike) -> np.dtype:
     """The dtype that JAX gives to `leaf`."""
     if isinstance(leaf, jax.Array) and not getattr(leaf, "weak_type", True):

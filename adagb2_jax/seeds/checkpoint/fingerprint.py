@@ -14,13 +14,12 @@ import numpy as np
 from adagb2_jax.optimizer import Adagb2State
 from adagb2_jax.oracles.protocol import wrap_key
 from adagb2_jax.problem import Problem, Run
-from adagb2_jax.problem.optimizers import find_states
 from adagb2_jax.seeds import single
 from adagb2_jax.seeds.checkpoint import probes
 from adagb2_jax.seeds.checkpoint.own_optimizers import PROBED
 from adagb2_jax.seeds.checkpoint.parts import Part, Program, as_compiled, sketch
 from adagb2_jax.seeds.placement import Placement
-from adagb2_jax.vectors import Tree
+from adagb2_jax.vectors import Tree, trees
 
 # It has an "environment", "inputs" and "probes", as the header of a checkpoint holds them.
 Fingerprint = dict[str, dict[str, Any]]
@@ -47,7 +46,7 @@ def take(problem: Problem, starts: Run, placement: Placement, version: int) -> F
     else:
         x = problem.x0  # This one is split over the mesh as it is in the run.
     found["fun"] = probes.of_function(problem, x)
-    has_settings = version > 2 and bool(find_states(starts.opt_state, Adagb2State))
+    has_settings = version > 2 and bool(trees.nodes_of(starts.opt_state, Adagb2State))
     owners = probes.descriptions(problem, x, draw) if has_settings else []
     found["optimizer"] = probes.of_optimizer(problem, x, draw, probes.Setting() if owners else None)
     for index, owner in enumerate(owners):

@@ -10,7 +10,7 @@ import numpy as np
 
 from adagb2_jax.optimizer import Adagb2State
 from adagb2_jax.problem import Problem, Run
-from adagb2_jax.problem.optimizers import LINE_SEARCHES, find_states
+from adagb2_jax.problem.optimizers import LINE_SEARCHES
 from adagb2_jax.seeds.checkpoint import archive, fingerprint
 from adagb2_jax.seeds.checkpoint.fingerprint import Fingerprint
 from adagb2_jax.seeds.checkpoint.parts import Part, Program
@@ -18,6 +18,7 @@ from adagb2_jax.seeds.ensemble import Chunk, Ensemble
 from adagb2_jax.seeds.placement import to_host
 from adagb2_jax.seeds.single import BUILT_IN_CURVES
 from adagb2_jax.seeds.staging import Staged
+from adagb2_jax.vectors import trees
 
 _LATER_STEPS = "fun, args or optimizer: the first steps do not agree"
 
@@ -112,7 +113,7 @@ class Member:
 
     def may_be_upgrade(self, saved: archive.Contents, changes: list[str]) -> bool:
         """An older file knows an adagb2 only by its steps, which a release may have corrected."""
-        is_ours = saved.version < 3 and bool(find_states(self._starts.opt_state, Adagb2State))
+        is_ours = saved.version < 3 and bool(trees.nodes_of(self._starts.opt_state, Adagb2State))
         return is_ours and changes in (["optimizer"], [_LATER_STEPS])
 
 
@@ -137,7 +138,7 @@ def _changes_since_version_1(saved: archive.Contents, member: Member, starts: Ru
     history = first_seed.history()
     ours = np.stack([history["loss"][0], history["criticality"][0]], axis=1).ravel()
     # Its line searches could leave the box, so only their start is as it is now.
-    is_compared = np.arange(6) < (2 if find_states(starts.opt_state, LINE_SEARCHES) else 6)
+    is_compared = np.arange(6) < (2 if trees.nodes_of(starts.opt_state, LINE_SEARCHES) else 6)
     agrees = np.isclose(saved.arrays["signature"], ours, rtol=1e-4, atol=0) | np.isnan(ours)
     if not all(agrees[:2]):
         return ["fun, x0 or args: the first steps do not agree"]

@@ -22,7 +22,7 @@ from adagb2_jax.optimizer import Adagb2State
 from adagb2_jax.oracles.protocol import Draw, wrap_key
 from adagb2_jax.point import Point
 from adagb2_jax.problem import Problem, compilation, compiled, iteration
-from adagb2_jax.problem.optimizers import find_states, is_accumulating
+from adagb2_jax.problem.optimizers import is_accumulating
 from adagb2_jax.seeds.checkpoint import own_optimizers
 from adagb2_jax.seeds.checkpoint.own_optimizers import Description
 from adagb2_jax.seeds.checkpoint.parts import Part, Program
@@ -174,7 +174,7 @@ def _episode(
             return jax.lax.while_loop(is_due, lambda c: (c[0] + 1, *update(c[1], index)), first)[1:]
 
         fresh = _with_count(optimizer.init(x), count)
-        body = whole_update if find_states(fresh, optax.MultiStepsState) else update
+        body = whole_update if trees.nodes_of(fresh, optax.MultiStepsState) else update
         return jax.lax.scan(body, fresh, jnp.arange(len(factors)))[1]
 
     return summaries(problem.optimizer, _near(problem, at[0], 1.0, jiggle), pick)
