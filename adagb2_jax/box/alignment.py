@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import optax
 
-from adagb2_jax.vectors import Tree
+from adagb2_jax.vectors import Tree, trees
 from adagb2_jax.vectors.checks import leaf_name
 
 _Path = tuple[Any, ...]
@@ -50,7 +50,7 @@ def by_path(bounds: Mapping[str, Any]) -> Any:
 
 def has_masked_parts(params: Tree) -> bool:
     """Whether `optax.masked` or `optax.partition` has hidden some of the parameters."""
-    return any(map(is_masked, jax.tree.leaves(params, is_leaf=is_masked)))
+    return bool(trees.nodes_of(params, optax.MaskedNode))
 
 
 def align(bound: Any, params: Tree, side: str, path: _Path = ()) -> list[Any]:
