@@ -11,17 +11,24 @@ from tests import support
 from tests.training.regression import INPUTS, SOLUTION, STEPS, TARGETS, squares, train
 
 
+def follow(tx, gradient, start, *inputs):
+    """The last point and state, and each step's rate. `gradient` gets x and a row of each input."""
+
+    def step(carry, rows):
+        x, state = carry
+        updates, state = tx.update(gradient(x, *rows), state, x)
+        return (optax.apply_updates(x, updates), state), state.step.rate
+
+    (x, state), rates = jax.lax.scan(step, (start, tx.init(start)), inputs)
+    return x, state, rates
+
+
 def run(gradient, start, num_steps, seeds=4, **box):
     """Each seed's last point. `gradient(x, noise, k)` gets standard normal noise like x."""
     tx, start = ab.steer(num_steps=num_steps, **box), jnp.asarray(start, jnp.float32)
 
-    def step(carry, inputs):
-        x, state = carry
-        updates, state = tx.update(gradient(x, *inputs), state, x)
-        return (x + updates, state), None
-
     def one(noise):
-        return jax.lax.scan(step, (start, tx.init(start)), (noise, jnp.arange(num_steps)))[0][0]
+        return follow(tx, gradient, start, noise, jnp.arange(num_steps))[0]
 
     noise = np.random.default_rng(0).normal(size=(seeds, num_steps, *start.shape))
     return np.asarray(jax.jit(jax.vmap(one))(noise.astype("float32")))
@@ -47,17 +54,9 @@ def test_the_steps_come_back_when_the_task_changes():
 
 def test_the_average_forgets_a_task_that_has_changed():
     """An average that kept its memory would still be 1.5 % of the way back to the old answer."""
-    tx, start = ab.steer(), jnp.zeros(6)
-
-    def step(carry, target):
-        x, state = carry
-        updates, state = tx.update(x - target, state, x)
-        return (x + updates, state), None
-
-    targets = (
-        np.repeat([1, 30], 1000)[:, None] + np.random.default_rng(0).normal(size=(2000, 6)) / 10
-    )
-    (x, state), _ = jax.lax.scan(step, (start, tx.init(start)), targets.astype("float32"))
+    noise = np.random.default_rng(0).normal(size=(2000, 6)) / 10
+    targets = np.float32(np.repeat([1, 30], 1000)[:, None] + noise)
+    x, state, _ = follow(ab.steer(), jnp.subtract, jnp.zeros(6), targets)
     np.testing.assert_allclose(ab.averaged(state, x), 30, atol=0.05)
 
 
@@ -77,15 +76,9 @@ def test_a_network_that_must_grow_keeps_its_units_apart():
         start = [
             (draw(k, shape), jnp.zeros(shape[1])) for k, shape in zip(keys, widths, strict=False)
         ]
-        tx, inputs = ab.steer(num_steps=1000), jax.random.normal(keys[3], (1000, 32, 3))
-
-        def step(carry, x):
-            layers, state = carry
-            grads = jax.grad(lambda layers: jnp.mean(misfit(layers, x) ** 2))(layers)
-            updates, state = tx.update(grads, state, layers)
-            return (optax.apply_updates(layers, updates), state), None
-
-        layers = jax.lax.scan(step, (start, tx.init(start)), inputs)[0][0]
+        inputs = jax.random.normal(keys[3], (1000, 32, 3))
+        gradient = jax.grad(lambda layers, x: jnp.mean(misfit(layers, x) ** 2))
+        layers = follow(ab.steer(num_steps=1000), gradient, start, inputs)[0]
         return jnp.mean((misfit(layers, inputs.reshape(-1, 3)) / 5e4) ** 2)
 
     assert jax.jit(jax.vmap(run_one))(jax.random.split(jax.random.key(0), 4)).max() < 0.005
@@ -102,19 +95,27 @@ def test_a_network_leaves_the_plateau_around_tiny_weights():
     def run_one(key):
         first, second = jax.random.split(key)
         weights, inputs = jax.random.normal(first, (4, 20)), jax.random.normal(second, (800, 32, 3))
-        tx = ab.steer(num_steps=800)
         start = weights[:3] / 1e4, jnp.zeros(20), weights[3] / 1e4, jnp.zeros(())
-
-        def step(carry, x):
-            params, state = carry
-            updates, state = tx.update(jax.grad(misfit)(params, x), state, params)
-            return (optax.apply_updates(params, updates), state), None
-
-        params = jax.lax.scan(step, (start, tx.init(start)), inputs)[0][0]
+        params = follow(ab.steer(num_steps=800), jax.grad(misfit), start, inputs)[0]
         return misfit(params, inputs.reshape(-1, 3))
 
     misfits = jax.jit(jax.vmap(run_one))(jax.random.split(jax.random.key(0), 8))
     assert np.median(misfits) < 0.5
+
+
+def test_rows_with_a_faint_but_steady_gradient_do_not_run_away():
+    """Adam moves such an entry by the sum of its rates. A scalar beside the table goes farther."""
+    table = np.random.default_rng(0).normal(size=(1024, 256)).astype("float32") / 10
+    is_unseen = np.arange(1024)[:, None] < 32
+
+    def gradient(params, key):
+        noise = jax.random.normal(key, (1024, 1)) * jnp.sign(table)
+        return jnp.where(is_unseen, 1e-6, 100 * (params[0] - table) + noise), 1e-3 * (params[1] - 9)
+
+    keys = jax.random.split(jax.random.key(0), 120)
+    end, _, rates = follow(ab.steer(num_steps=120), gradient, (table, jnp.ones(())), keys)
+    np.testing.assert_allclose(table[:32] - end[0][:32], rates.sum(), rtol=0.25)
+    assert end[1] - 1 > 5 * rates.sum()
 
 
 def test_noise_that_hides_the_slope():

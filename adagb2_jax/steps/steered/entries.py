@@ -4,12 +4,14 @@ import jax
 import jax.numpy as jnp
 
 from adagb2_jax.steps.steered.control import FIRST_SHARE, Control
+from adagb2_jax.steps.steered.shape import boldness_of
 from adagb2_jax.steps.steered.timing import Timing
 from adagb2_jax.vectors.entries import at_least, at_most, clip
 
 # Over n steps a random walk covers about sqrt(n) of them, or three times that with momentum. An
 # entry that covers more has a way to go, and its distance sets its length, as in DoG (Ivgi et al.,
-# arXiv:2302.12022).
+# arXiv:2302.12022). A large leaf takes a smaller share. In an output layer, the rows of all classes
+# that a fine-tuning run never sees have steady, tiny gradients, and would else run away.
 _DISTANCE_SHARE = 0.3
 # A box is narrow if its width is below _NARROW times the parameters' size. Steps in one are at
 # least _BOX_SHARE / T^2 of its width, so that a run of ten steps can cross it.
@@ -42,7 +44,8 @@ def step_lengths(
     share = control.length / size
     in_a_narrow_box = jnp.maximum(share, _BOX_SHARE / timing.deadline**2)
     common = unit * jnp.where(is_the_only_hint | (width < _NARROW * size), in_a_narrow_box, share)
-    own = _DISTANCE_SHARE * jnp.sqrt(timing.anchor_weight) * jnp.abs(displacement)
+    own = _DISTANCE_SHARE * boldness_of(x.size) * jnp.sqrt(timing.anchor_weight)
+    own *= jnp.abs(displacement)
     return common, at_most(own, cap * at_least(jnp.abs(x), unit))
 
 

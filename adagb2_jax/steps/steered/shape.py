@@ -28,4 +28,8 @@ class Shape(NamedTuple):
         sizes = [jnp.size(leaf) for leaf in jax.tree.leaves(params)]
         num_entries = max(sum(sizes), 1)
         typical = sum(size**2 for size in sizes) / num_entries
-        return cls(num_entries, (_SMALL_LEAF / max(typical, _SMALL_LEAF)) ** _LEAF_POWER)
+        return cls(num_entries, boldness_of(typical))
+
+
+def boldness_of(leaf_size: float) -> float:
+    return (_SMALL_LEAF / max(leaf_size, _SMALL_LEAF)) ** _LEAF_POWER
