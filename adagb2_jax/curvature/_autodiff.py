@@ -12,6 +12,9 @@ import numpy as np
 from adagb2_jax.curvature.protocol import Operator, ProductWithGradient
 from adagb2_jax.vectors import Tree, control, trees
 
+# A smaller matrix stays in the cache, where transposing it is cheap.
+_WIDE_MATRIX = 2**18
+
 # A missing derivative has no error of its own: Pallas raises a bare AssertionError. So any error
 # counts as one here, provided that the function which was to be differentiated traces by itself.
 
@@ -159,7 +162,7 @@ def linearized_gradient(
     """The value, the gradient, and products with the Hessian that share one pass through `loss`."""
     if mode == "forward":
         (value, gradient), both = linearize(jax.value_and_grad(loss), at, needed_by)
-        return value, gradient, lambda vector: both(vector)[1]
+        return value, gradient, _in_the_faster_order(lambda vector: both(vector)[1], at)
 
     def explained(attempt: Callable[[], Any]) -> Any:
         try:
@@ -173,6 +176,21 @@ def linearized_gradient(
         lambda: jax.vjp(lambda x: jax.value_and_grad(loss)(x)[::-1], at, has_aux=True)
     )
     return value, gradient, lambda vector: explained(lambda: pull_back(vector)[0])
+
+
+def _in_the_faster_order(linear: Callable[[Tree], Tree], at: Tree) -> Callable[[Tree], Tree]:
+    """A symmetric map of forward mode, transposed if there is a wide matrix and JAX can do so.
+
+    In forward mode a dense layer's product comes out transposed, and XLA copies it back.
+    """
+    if not any(leaf.ndim > 1 and leaf.size >= _WIDE_MATRIX for leaf in jax.tree.leaves(at)):
+        return linear
+    try:
+        transposed = jax.linear_transpose(linear, at)
+        jax.eval_shape(transposed, at)
+    except Exception:  # A while_loop, or a primitive or a kernel without a transpose.
+        return linear
+    return lambda vector: transposed(vector)[0]
 
 
 def uses_primitive(jaxpr: Any, *names: str) -> bool:

@@ -1,19 +1,12 @@
 """B_k = H_k, by automatic differentiation."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Literal
-
-import jax
 
 from adagb2_jax.curvature import _autodiff
 from adagb2_jax.curvature.one_loss import OfTheLoss
 from adagb2_jax.curvature.protocol import Model, Operator, Stateless
 from adagb2_jax.point import Point
-from adagb2_jax.vectors import Tree
-
-# A smaller matrix stays in the cache, where transposing it is cheap.
-_WIDE_MATRIX = 2**18
 
 
 def hessian(*, mode: Literal["forward", "reverse"] = "forward") -> Model:
@@ -40,24 +33,5 @@ class _Hessian(Stateless, OfTheLoss):
             if self.mode == "forward" and point.is_multiplied_once:
                 return Operator(_autodiff.single_product(loss, point.params, name), 1), state
             *_, linear = _autodiff.linearized_gradient(loss, point.params, self.mode, name)
-        if self.mode == "forward" and any(map(_is_wide_matrix, jax.tree.leaves(point.params))):
-            linear = _transposed_if_possible(linear, point.params)
         # All products of one step share one pass through the loss, which counts.
         return _autodiff.as_operator(linear, point.params)._replace(evaluations=1), state
-
-
-def _is_wide_matrix(leaf: jax.Array) -> bool:
-    return leaf.ndim > 1 and leaf.size >= _WIDE_MATRIX
-
-
-def _transposed_if_possible(linear: Callable[[Tree], Tree], at: Tree) -> Callable[[Tree], Tree]:
-    """The same symmetric map, in the order of reverse mode.
-
-    In forward mode a dense layer's product comes out transposed, and XLA copies it back.
-    """
-    try:
-        transposed = jax.linear_transpose(linear, at)
-        jax.eval_shape(transposed, at)
-    except Exception:  # A while_loop, or a primitive or a kernel without a transpose.
-        return linear
-    return lambda vector: transposed(vector)[0]

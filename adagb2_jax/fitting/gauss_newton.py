@@ -9,16 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from adagb2_jax import curvature
 from adagb2_jax.curvature import _autodiff
-from adagb2_jax.curvature.protocol import Stateless
-from adagb2_jax.oracles.protocol import Function, Oracle
+from adagb2_jax.oracles.protocol import Draw, Function, Oracle
 from adagb2_jax.problem import Problem, static_field
+from adagb2_jax.problem.definition import Linear
 from adagb2_jax.problem.forward_mode import MOST_VARIABLES, in_forward_mode
 from adagb2_jax.vectors import Tree, control, stacks, trees
 from adagb2_jax.vectors.checks import is_concrete, leaf_name
-
-Linear = Callable[[Tree], jax.Array]
 
 # A Jacobian of more entries is not stored. J'J is then put together a column at a time.
 LARGEST_JACOBIAN = 2**24
@@ -161,6 +158,11 @@ class FitProblem(Problem):
         rows, r = jax.jacrev(lambda x: (vector(x),) * 2, has_aux=True)(x)
         return r, lambda v: stacks.dots(trees.cast_like(rows, v), v).astype(r.dtype)
 
+    def linearize(self, x: Tree, draw: Draw | None = None) -> tuple[jax.Array, Tree, Linear]:
+        r, jvp = self.linearized(x)
+        vjp, weights = jax.linear_transpose(jvp, x), self.weigh(r)[2]
+        return *jax.value_and_grad(self.value_fn(x))(x), lambda v: vjp(weights * jvp(v))[0]
+
     def expand(self, x: jax.Array, scale: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         r, jvp = self.linearized(x)
         value, slopes, weights = self.weigh(r)
@@ -178,9 +180,6 @@ class FitProblem(Problem):
         weighted = columns * jnp.atleast_2d(jnp.asarray(weights, r.dtype))
         return value, _matmul(columns, slopes), _matmul(weighted, columns.T)
 
-    def curvature_model(self, unscale: Callable[[Tree], Tree], unit: jax.Array) -> curvature.Model:
-        return _GaussNewton(self, unscale, unit)
-
 
 def _matmul(left: jax.Array, right: jax.Array) -> jax.Array:
     """If the residuals are sharded explicitly, JAX must be told that the product is not."""
@@ -192,18 +191,3 @@ def gram_by_products(jvp: Linear, weights: Any, scale: jax.Array) -> jax.Array:
     """J' diag(weights) J in the variables x / scale, with memory for one column of J."""
     vjp = jax.linear_transpose(jvp, scale)
     return jax.lax.map(lambda v: vjp(weights * jvp(v))[0] * scale, jnp.diag(scale))
-
-
-@dataclasses.dataclass(frozen=True)
-class _GaussNewton(Stateless):
-    problem: FitProblem
-    unscale: Callable[[Tree], Tree]
-    unit: jax.Array
-
-    def build(self, state: None, point: curvature.Point) -> tuple[curvature.Operator, None]:
-        x, to_x = jax.linearize(self.unscale, point.params)
-        r, jvp = self.problem.linearized(x)
-        weights = self.problem.weigh(r)[2] / self.unit
-        vjp = jax.linear_transpose(lambda v: jvp(to_x(v)), point.params)
-        operator = _autodiff.as_operator(lambda v: vjp(weights * jvp(to_x(v)))[0], point.params)
-        return operator._replace(evaluations=1), state

@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from adagb2_jax import curvature
 from adagb2_jax.box import Box
 from adagb2_jax.box.region import join_entries
 from adagb2_jax.curvature._autodiff import linearized_gradient
@@ -21,6 +20,8 @@ from adagb2_jax.problem.cache import Static, compiled
 from adagb2_jax.problem.forward_mode import in_forward_mode
 from adagb2_jax.vectors import Tree, trees
 from adagb2_jax.vectors.packing import Packing
+
+Linear = Callable[[Tree], Tree]
 
 
 class Code(NamedTuple):
@@ -231,17 +232,16 @@ class Problem:
     def find_curvature_mode(self) -> str | None:
         return self.traits.hessian_mode
 
+    def linearize(self, x: Tree, draw: Draw | None = None) -> tuple[jax.Array, Tree, Linear]:
+        """The loss and its gradient at a packed x, and products with B that share their pass."""
+        mode = str(self.traits.hessian_mode)
+        return linearized_gradient(self.value_fn(x, draw), x, mode, "minimize")
+
     def expand(self, x: jax.Array, scale: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         """The loss at a flat x, and its gradient and the matrix B in the variables x / scale."""
-        mode = str(self.traits.hessian_mode)
-        value, gradient, linear = linearized_gradient(self.value_fn(x), x, mode, "minimize")
+        value, gradient, linear = self.linearize(x)
         matrix = jax.vmap(lambda v: linear(v) * scale)(jnp.diag(scale))
         return value.astype(x.dtype), gradient * scale, matrix
-
-    def curvature_model(self, unscale: Callable[[Tree], Tree], unit: jax.Array) -> curvature.Model:
-        """B of the loss divided by `unit`, in the variables that `unscale` takes to x."""
-        is_forward = self.traits.hessian_mode == "forward"
-        return curvature.hessian(mode="forward" if is_forward else "reverse")
 
     def outputs(self, params: Tree, *keys: jax.Array) -> tuple[Any, Any]:
         """What a plain function returns, and its auxiliary output or None."""

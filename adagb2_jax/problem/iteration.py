@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from adagb2_jax.contract import REQUEST, Goal, Request
+from adagb2_jax.contract import REQUEST, Goal, Request, Trial
 from adagb2_jax.optimizer import Adagb2State, last_trial
 from adagb2_jax.oracles.protocol import Draw, wrap_key
 from adagb2_jax.problem.definition import Problem
@@ -49,7 +49,7 @@ class Run(NamedTuple):
 
 
 def start(problem: Problem, optimizer: Any, key: jax.Array) -> Run:
-    """Step 0, and the first evaluation."""
+    """Step 0, and the first evaluation. With no `optimizer`, the caller fills in its state."""
     x = problem.start
     draw = problem.oracle.init(problem.packing.unpack(x))
     value, grads, draw = problem.sample(draw, x, jax.random.fold_in(key, 0))
@@ -58,7 +58,7 @@ def start(problem: Problem, optimizer: Any, key: jax.Array) -> Run:
         value=value,
         grads=grads,
         criticality=problem.box.criticality(x, grads),
-        opt_state=optimizer.init(x),
+        opt_state=None if optimizer is None else optimizer.init(x),
         draw=draw,
         key_data=jax.random.key_data(key),
         num_steps=jnp.zeros((), jnp.int32),
@@ -75,7 +75,7 @@ def advance(problem: Problem, optimizer: Any, run: Run, goal: Goal | None = None
 
     # optax's line searches know no bounds, and refuse any keyword that value_fn does not name.
     def value_fn(params: Tree, driver_request: Request | None = None) -> jax.Array:
-        return loss(params if problem.has_default_optimizer else problem.box.project(params))
+        return loss(problem.box.project(params))
 
     keywords = {"value": run.value, "grad": run.grads, "value_fn": value_fn}
     keywords |= request(problem, run.opt_state, run.draw, goal)
@@ -94,18 +94,21 @@ def advance(problem: Problem, optimizer: Any, run: Run, goal: Goal | None = None
         # Only an optimizer that was not given the bounds leaves the box.
         distance = trees.largest(trees.widen(optax.tree.sub(problem.box.project(x), x)))
         run, draw = run.stop_if(distance > 0, Status.INVALID_BOUNDS), run.draw
-    criticality = problem.box.criticality(x, grads)
+    evaluations = run.num_evaluations + jnp.where(run.is_running, cost, 0)
+    run = run._replace(opt_state=opt_state, draw=draw, num_evaluations=evaluations)
+    return arrive(problem, run, Trial(x, value, grads))
 
-    moves = run.is_running & jnp.isfinite(value) & jnp.isfinite(criticality)
+
+def arrive(problem: Problem, run: Run, at: Trial) -> Run:
+    """Takes the step to `at`, or stops the run if the loss or its gradient is not finite there."""
+    criticality = problem.box.criticality(at.params, at.gradient)
+    moves = run.is_running & jnp.isfinite(at.loss) & jnp.isfinite(criticality)
     return run._replace(
-        x=trees.select(moves, x, run.x),
-        value=jnp.where(moves, value, run.value),
-        grads=grads,
+        x=trees.select(moves, at.params, run.x),
+        value=jnp.where(moves, at.loss, run.value),
+        grads=at.gradient,
         criticality=jnp.where(moves, criticality, run.criticality),
-        opt_state=opt_state,
-        draw=draw,
         num_steps=run.num_steps + moves.astype(jnp.int32),
-        num_evaluations=run.num_evaluations + jnp.where(run.is_running, cost, 0),
     ).stop_if(~moves, Status.NOT_FINITE)
 
 

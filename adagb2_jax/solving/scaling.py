@@ -1,7 +1,6 @@
 """Each variable's scale, from what the caller says, the start, the box and the curvature."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +9,7 @@ import numpy as np
 import optax
 
 from adagb2_jax.box import Box
-from adagb2_jax.vectors import Tree, control, entries, trees
+from adagb2_jax.vectors import Tree, control, trees
 from adagb2_jax.vectors.scatter import scatter
 
 # Random vectors in a round of equilibration, and the most rounds. All three are empirical.
@@ -74,17 +73,9 @@ def power_of_two(value: jax.Array) -> jax.Array:
     return jnp.where(jnp.abs(value) > 0, power, 1)
 
 
-def scaled_bounds(box: Box, scale: Tree) -> dict[str, Tree]:
-    """The bounds of x / scale. One that would underflow toward the outside is moved inward."""
-
-    def on_leaf(inward: int, s: jax.Array, bound: Any) -> Any:
-        if bound is None:
-            return None
-        least = jnp.where(inward * bound > 0, jnp.finfo(s.dtype).tiny, -jnp.inf)
-        return inward * entries.at_least(inward * bound / s, least)
-
-    sides = ("lower", 1, box.lower), ("upper", -1, box.upper)
-    return {name: jax.tree.map(partial(on_leaf, sign), scale, side) for name, sign, side in sides}
+def past_bounds(step: jax.Array, down: Any, up: Any) -> jax.Array:
+    """The sum x + (lower - x) may round to inside the box, so a step to a bound aims beyond it."""
+    return jnp.where((step == down) | (step == up), 2 * step, step)
 
 
 def typical(tree: Tree) -> jax.Array:

@@ -156,8 +156,7 @@ class DenseSearch:
         )
         is_suspect = now.is_suspect((down, up), problem.is_curvature_exact)
         is_suspect &= status == Status.CONVERGED.value
-        # The sum x + (lower - x) may round to inside the box, so a step to a bound aims beyond it.
-        step = jnp.where((step == down) | (step == up), 2 * step, step)
+        step = scaling.past_bounds(step, down, up)
         return State(
             now=now,
             trial_point=problem.box.project(x + jnp.where(is_outgrown, 0, scale * step)),

@@ -1,16 +1,16 @@
-"""Steps of an optax optimizer, in stages, with a verification after each."""
+"""Steps in stages, with a verification after each."""
 
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from adagb2_jax.contract import Goal
 from adagb2_jax.oracles.protocol import wrap_key
-from adagb2_jax.problem import Problem, Run, Status, iteration
+from adagb2_jax.problem import Problem, Run, Status
 from adagb2_jax.solving import scaling
 from adagb2_jax.solving.iterative import certificate
 from adagb2_jax.solving.iterative.convergence import Progress
@@ -69,10 +69,13 @@ class IterativeSearch(abc.ABC):
     limits: Limits
     factorizes: ClassVar[bool] = False
 
-    @property
     @abc.abstractmethod
-    def optimizer(self) -> Any:
-        """The optax transformation that takes the steps."""
+    def first_run(self, key: jax.Array) -> Run:
+        """The run at its start."""
+
+    @abc.abstractmethod
+    def advance(self, run: Run, goal: Goal) -> Run:
+        """One iteration, which takes a step or none. A `tol` below 0 cannot be met."""
 
     @abc.abstractmethod
     def is_idle(self, progress: Progress) -> jax.Array:
@@ -86,6 +89,10 @@ class IterativeSearch(abc.ABC):
         """Whether a lower loss after this step counts as a gain."""
         return True
 
+    def least_cost(self, state: State) -> jax.Array | int:
+        """The evaluations that must be left for another iteration to begin."""
+        return jnp.maximum(state.cheapest_step, 1)
+
     def is_hopeless(self, progress: Progress) -> jax.Array:
         """Whether a search that is stuck should end."""
         return progress.has_come_to_rest
@@ -95,7 +102,7 @@ class IterativeSearch(abc.ABC):
         return run
 
     def start(self, key_data: jax.Array) -> State:
-        run, zero = iteration.start(self.problem, self.optimizer, wrap_key(key_data)), jnp.int32(0)
+        run, zero = self.first_run(wrap_key(key_data)), jnp.int32(0)
         stage = self.limits.max_steps if self.problem.is_deterministic else zero + FIRST_STAGE
         return State(
             run=run,
@@ -122,14 +129,14 @@ class IterativeSearch(abc.ABC):
 
     def step(self, state: State) -> State:
         before = state.run
-        goal = Goal(jnp.maximum(state.target, 0), self._budget - before.num_evaluations - 1)
-        run = iteration.advance(self.problem, self.optimizer, before, goal)
+        run = self.advance(before, Goal(state.target, self._budget - before.num_evaluations - 1))
         cost = run.num_evaluations - before.num_evaluations
         cheapest = jnp.where(state.cheapest_step == 0, cost, state.cheapest_step)
         step = trees.add_scaled(trees.widen(run.x), -1, trees.widen(before.x))
+        progress = state.progress.after(run, step, self.is_substantial(step, run))
         return state._replace(
             run=run,
-            progress=state.progress.after(run, step, self.is_substantial(step, run)),
+            progress=trees.select(run.num_steps > before.num_steps, progress, state.progress),
             greatest=jax.tree.map(jnp.maximum, state.greatest, scaling.magnitudes(run.x)),
             cheapest_step=jnp.minimum(cheapest, cost),
         )
@@ -229,5 +236,5 @@ class IterativeSearch(abc.ABC):
 
     def _can_step(self, state: State) -> jax.Array:
         run = state.run
-        can_pay = self._budget - run.num_evaluations >= jnp.maximum(state.cheapest_step, 1)
+        can_pay = self._budget - run.num_evaluations >= self.least_cost(state)
         return run.is_running & (run.num_steps < self.limits.max_steps) & can_pay

@@ -1,10 +1,12 @@
 """The search by an optimizer of the user's, which sees the user's tree in the user's units."""
 
 import dataclasses
-from typing import Any
 
 import jax
+import jax.numpy as jnp
 
+from adagb2_jax.contract import Goal
+from adagb2_jax.problem import Run, iteration
 from adagb2_jax.solving import scaling
 from adagb2_jax.solving.iterative.convergence import Progress
 from adagb2_jax.solving.iterative.search import IterativeSearch, Occasion, State
@@ -16,9 +18,12 @@ _PATIENCE = 100
 
 
 class UsersSearch(IterativeSearch):
-    @property
-    def optimizer(self) -> Any:
-        return self.problem.optimizer
+    def first_run(self, key: jax.Array) -> Run:
+        return iteration.start(self.problem, self.problem.optimizer, key)
+
+    def advance(self, run: Run, goal: Goal) -> Run:
+        goal = goal._replace(tol=jnp.maximum(goal.tol, 0))
+        return iteration.advance(self.problem, self.problem.optimizer, run, goal)
 
     def is_idle(self, progress: Progress) -> jax.Array:
         return (progress.idle_steps >= _PATIENCE) & ~self.limits.is_absolute

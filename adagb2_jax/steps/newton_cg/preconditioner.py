@@ -12,6 +12,9 @@ import jax.numpy as jnp
 
 from adagb2_jax.vectors import Tree, stacks, trees
 
+# The pairs that are kept by default. Empirical.
+MEMORY_SIZE = 5
+
 
 class Preconditioner(NamedTuple):
     """H = gamma V'V + T'DT, with V = I - Y'T. Rows are oldest first, and zero while unused.

@@ -11,12 +11,13 @@ CG ends where it reaches the inner radius, to which negative curvature always le
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from adagb2_jax.steps.newton_cg.active_set_cg import pressed_entries
+from adagb2_jax.steps.newton_cg.preconditioner import Preconditioner
 from adagb2_jax.steps.subproblem import Subproblem, Work
 from adagb2_jax.vectors import Tree, control, trees
 
@@ -56,7 +57,7 @@ def solve(
     start_fraction: jax.Array,
     limits: tuple[Tree, Tree],
     radius: jax.Array,
-    precondition: Callable[[Tree], tuple[Tree, Any]],
+    memory: Preconditioner | None,
     wants_more: Callable[[jax.Array, Work], jax.Array],
 ) -> tuple[Tree, Tree, Work]:
     """Lowers the model from `start_fraction` s^Q while `wants_more(residual norm, work)`.
@@ -85,8 +86,8 @@ def solve(
 
     def iterate(at: _Iterate) -> _Iterate:
         descent = trees.scale(-1, _unblocked(at.residual, at.step, at.residual, limits))
-        image, is_trusted = precondition(descent)
-        descent = _unblocked(trees.select(is_trusted, image, descent), at.step, at.residual, limits)
+        if memory is not None:
+            descent = _unblocked(memory.apply(descent), at.step, at.residual, limits)
         last = jnp.where(at.curvature > 0, trees.dot(descent, at.image) / at.curvature, 0)
         first = trees.dot(descent, problem.cauchy_product) / cauchy_curvature
         direction = trees.add_scaled(descent, -last, at.direction)

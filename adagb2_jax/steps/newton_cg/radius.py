@@ -6,13 +6,14 @@ nothing. So when setbacks pile up with no run of good predictions between them, 
 symmetric and ever gentler, as in Kesten's rule for stochastic approximation.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from adagb2_jax.contract import Trial
 from adagb2_jax.steps import agreement
-from adagb2_jax.vectors import trees
+from adagb2_jax.vectors import Tree, trees
 
 # Empirical. A prediction is accurate if the ratio is within the first of these of 1.
 _ACCURATE, _CONVINCING_STREAK, _TOLERATED_SETBACKS = 0.15, 3, 8
@@ -36,13 +37,16 @@ class Radius(NamedTuple):
         return self.setbacks > _TOLERATED_SETBACKS
 
     def after_step(
-        self, length: jax.Array, ratio: jax.Array, slope_left: jax.Array, is_noisy: jax.Array | bool
+        self, step: Tree, slope: jax.Array, prediction: jax.Array, gradient: Tree, is_noisy: Any
     ) -> "Radius":
-        """After a step whose decrease was estimated from the next gradient. NaN counts as poor.
+        """After a `step` whose decrease is estimated from the next `gradient`. NaN counts as poor.
 
-        `slope_left` is the slope along the step at its end over that at its start. It is negative
-        if the step was too long, which is more often the case once noise dominates.
+        `slope` is that at its start. The one at its end has the other sign if the step was too
+        long, which is more often the case once noise dominates.
         """
+        length, final_slope = trees.largest(step), agreement.slope_along(step, gradient)
+        # The trapezoidal rule, which is exact on a quadratic.
+        ratio = -(slope + final_slope) / (2 * prediction)
         streak = jnp.where(jnp.abs(ratio - 1) < _ACCURATE, self.streak + 1, 0)
         setbacks = jnp.where(ratio > agreement.GOOD, self.setbacks, self.setbacks + 1)
         setbacks = jnp.where(streak >= _CONVINCING_STREAK, 0, setbacks)
@@ -50,7 +54,7 @@ class Radius(NamedTuple):
         gain = jnp.sqrt(
             _TOLERATED_SETBACKS / jnp.maximum(setbacks, _TOLERATED_SETBACKS).astype(ratio.dtype)
         )
-        verdict = jnp.clip(jnp.nan_to_num(2 * slope_left, nan=-1), -1, 1)
+        verdict = jnp.clip(jnp.nan_to_num(2 * (final_slope / slope), nan=-1), -1, 1)
         was_no_limit = (verdict > 0) & (length < self.size / 2)
         gentle = self.size * jnp.exp2(jnp.where(was_no_limit, 0, gain * verdict))
         size = jnp.where(
@@ -59,3 +63,8 @@ class Radius(NamedTuple):
             agreement.classical_radius(self.size, length, ratio),
         )
         return trees.select(length > 0, Radius(size, setbacks, streak), self)
+
+
+def is_resampled(loss: jax.Array, trial: Trial) -> jax.Array:
+    """Whether `loss`, at the point of `trial`, differs from that one's by more than rounding."""
+    return ~(jnp.abs(loss - trial.loss) <= 100 * trees.resolution(trial.params) * jnp.abs(loss))

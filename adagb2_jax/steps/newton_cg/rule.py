@@ -5,7 +5,7 @@ This is a trust-region Newton-CG method (Steihaug 1983). For bounds, compare Lin
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,18 +13,14 @@ import jax.numpy as jnp
 from adagb2_jax.contract import Trial
 from adagb2_jax.curvature.protocol import Packable
 from adagb2_jax.settings import check_callable, check_count
-from adagb2_jax.steps import agreement
-from adagb2_jax.steps.newton_cg import active_set_cg, pressed, projected_cg, trials
-from adagb2_jax.steps.newton_cg.preconditioner import Preconditioner
-from adagb2_jax.steps.newton_cg.radius import Radius
+from adagb2_jax.steps.newton_cg import active_set_cg, projected_cg, trials, truncation
+from adagb2_jax.steps.newton_cg.preconditioner import MEMORY_SIZE, Preconditioner
+from adagb2_jax.steps.newton_cg.radius import Radius, is_resampled
 from adagb2_jax.steps.newton_cg.users_preconditioner import guarded
 from adagb2_jax.steps.protocol import Rule, check_admissibility_settings
 from adagb2_jax.steps.subproblem import Subproblem, Work
 from adagb2_jax.vectors import Tree, trees
 
-# CG's greatest relative residual, and a count of products that is cheap. Both are empirical.
-_LOOSEST_FORCING = 0.1
-_FEW_PRODUCTS = 20
 # The evaluations that CG leaves in a budget, for the trial points of its step.
 _RESERVED_EVALUATIONS = 3
 
@@ -65,8 +61,8 @@ def newton_cg(
     radius_factor: float = 1e12,
     decrease_fraction: float = 1e-6,
     check_values: bool = False,
-    max_products: int = 250,
-    memory_size: int = 5,
+    max_products: int = truncation.MOST_PRODUCTS,
+    memory_size: int = MEMORY_SIZE,
     preconditioner: Callable[..., Tree] | None = None,
 ) -> Rule:
     """A matrix-free Newton step: projected CG on the quadratic model, from the Cauchy point.
@@ -112,14 +108,6 @@ def newton_cg(
     )
 
 
-def default_rule(preconditioner: Callable[..., Tree] | None = None) -> Rule:
-    """The variant that `minimize` uses. `newton_cg` itself must keep its released iterates."""
-    # Delta shrinks with the gradient, by many decades in one solve, and is never to cut a step.
-    rule = newton_cg(radius_factor=1e30, check_values=True, preconditioner=preconditioner)
-    assert isinstance(rule, _NewtonCg)
-    return dataclasses.replace(rule, is_for_minimize=True)
-
-
 @dataclasses.dataclass(frozen=True)
 class _NewtonCg(Packable):
     radius_factor: float
@@ -128,7 +116,6 @@ class _NewtonCg(Packable):
     max_products: int
     memory_size: int
     preconditioner: Callable[..., Tree] | None
-    is_for_minimize: bool = False
 
     def init(self, params: Tree) -> NewtonCgState:
         def scalar(value: float) -> jax.Array:
@@ -187,8 +174,7 @@ class _NewtonCg(Packable):
 
         # If the loss here is not what the last trial saw, it has been sampled anew. Values on one
         # sample say little of the next, so then the fresh gradient steers the radius.
-        rounding = 100 * trees.resolution(point.params) * jnp.abs(loss)
-        is_noisy = (point.count > 0) & ~(jnp.abs(loss - state.trial.loss) <= rounding)
+        is_noisy = (point.count > 0) & is_resampled(loss, state.trial)
         radius = trees.select(is_noisy, _judge_last_step(state, problem, is_noisy), state.radius)
         # A random loss cannot check a long first step either, so that is no longer than s^Q.
         first_size = 1 if point.keyword("key") is None else trees.largest(problem.cauchy_step)
@@ -198,15 +184,7 @@ class _NewtonCg(Packable):
 
         spare -= cg_work.evaluations
         accepted = trials.backtrack(
-            problem,
-            step,
-            product,
-            radius.size,
-            loss_fn,
-            loss,
-            self.decrease_fraction,
-            spare,
-            self.is_for_minimize,
+            problem, step, product, radius.size, loss_fn, loss, self.decrease_fraction, spare
         )
         step, product = trees.add_scaled(
             trees.scale(accepted.own, (step, product)),
@@ -226,24 +204,22 @@ class _NewtonCg(Packable):
     ) -> tuple[Tree, Tree, Work]:
         """An admissible step within the radius, as far as tau allows; its product; the cost."""
         radius, gradient_norm = state.radius.size, trees.norm(problem.gradient)
-        # This forcing sequence converges superlinearly (Nocedal and Wright, section 7.1).
-        finest = trees.resolution(problem.gradient) ** 0.5
-        forcing = jnp.clip(
-            jnp.sqrt(gradient_norm / state.first_gradient_norm), finest, _LOOSEST_FORCING
-        )
-        if self.is_for_minimize:
-            # Near the end, CG would follow the gradient's rounding error along B's null space.
-            forcing = jnp.maximum(forcing, finest ** (2 / 3))
+        finest, point = trees.resolution(problem.gradient) ** 0.5, problem.point
+        forcing = truncation.forcing(gradient_norm / state.first_gradient_norm, finest)
         target = (finest if problem.products_are_free else forcing) * gradient_norm
-        goal = problem.point.goal
+        tol = 0 if point.goal is None else point.goal.tol
 
         def wants_more(residual: jax.Array, work: Work) -> jax.Array:
-            is_wanted = (residual > target) & ~problem.fell_back
-            if goal is not None:
-                # A few more products are cheap, and take the last step to the bottom of a valley.
-                is_wanted &= (residual > goal.tol / 2) | (work.products < _FEW_PRODUCTS)
+            is_wanted = truncation.is_rough(residual, work, target, tol) & ~problem.fell_back
             is_affordable = work.evaluations + _RESERVED_EVALUATIONS < spare_evaluations
             return is_wanted & is_affordable & (work.products < self.max_products)
+
+        def wants_more_on_this_face(at: active_set_cg.Solution, work: Work) -> jax.Array:
+            room = point.box.room(point.params)
+            stays = problem.products_are_free or truncation.stay_pressed(
+                point.grads, room, at, work
+            )
+            return wants_more(at.residual_norm, work) & stays
 
         least = problem.least_cauchy_fraction(self.decrease_fraction)
         length = trees.largest(problem.cauchy_step)
@@ -252,49 +228,34 @@ class _NewtonCg(Packable):
         # s^Q, CG takes over from as early as tau allows, and follows the gradient itself.
         fraction = jnp.where(state.radius.sees_noise & (fraction < 1), least, fraction)
         start = trees.scale(fraction, (problem.cauchy_step, problem.cauchy_product))
-        limits = (
-            pressed.limits(problem) if self.is_for_minimize else problem.limits(self.radius_factor)
-        )
-        precondition = self._precondition(state, problem)
-        if self.is_for_minimize or self.preconditioner is not None:
+        limits = problem.limits(self.radius_factor)
+        if self.preconditioner is not None:
             is_line_minimum = (problem.gamma < 1) & (fraction == 1)
             found, work = active_set_cg.solve(
                 problem.product,
                 problem.gradient,
                 limits,
-                lambda at, work: (
-                    wants_more(at.residual_norm, work) & pressed.remain_active(problem, at, work)
-                ),
+                wants_more_on_this_face,
                 radius=radius,
-                ends_at_radius=not (self.is_for_minimize and problem.products_are_free),
                 start=active_set_cg.Start(start[0], start[1], is_line_minimum),
-                precondition=precondition,
+                precondition=guarded(self.preconditioner, point),
             )
             step, product = found.step, trees.add_scaled(found.residual, -1, problem.gradient)
         else:
             step, product, work = projected_cg.solve(
-                problem, fraction, limits, radius, precondition, wants_more
+                problem, fraction, limits, radius, state.preconditioner, wants_more
             )
         # CG can only lose ground on a product that is not symmetric, or not linear.
         is_better = problem.value(step, product) <= problem.value(*start)
         step, product = trees.select(is_better, (step, product), start)
         return step, product, work
 
-    def _precondition(self, state: NewtonCgState, problem: Subproblem) -> Callable[[Tree], Any]:
-        if self.preconditioner is not None:
-            return guarded(self.preconditioner, problem.point)
-        memory = state.preconditioner
-        return lambda vector: (vector if memory is None else memory.apply(vector), True)
-
 
 def _judge_last_step(
     state: NewtonCgState, problem: Subproblem, is_noisy: jax.Array | bool
 ) -> Radius:
-    slope = agreement.slope_along(state.last_step, problem.point.grads)
-    # The trapezoidal rule, which is exact on a quadratic.
-    ratio = -(state.last_slope + slope) / (2 * state.last_prediction)
-    length = trees.largest(state.last_step)
-    return state.radius.after_step(length, ratio, slope / state.last_slope, is_noisy)
+    last = state.last_step, state.last_slope, state.last_prediction
+    return state.radius.after_step(*last, problem.point.grads, is_noisy)
 
 
 def _spare_evaluations(problem: Subproblem) -> jax.Array:

@@ -32,7 +32,6 @@ def backtrack(
     loss: jax.Array,
     decrease_fraction: float,
     spare_evaluations: jax.Array,
-    allows_offsets: bool,
 ) -> Attempt:
     """Shortens `step` until the loss falls, or until no shorter step is admissible."""
     x, box = problem.point.params, problem.point.box
@@ -59,7 +58,7 @@ def backtrack(
         new_loss, gradient = jax.value_and_grad(loss_fn)(params)
         trial = Trial(params, new_loss.astype(loss.dtype), trees.widen(gradient))
         before = Trial(x, loss, problem.gradient)
-        ratio = agreement.ratio(s, predicted, before, trial, allows_offsets)
+        ratio = agreement.ratio(s, predicted, before, trial, allows_offsets=False)
         is_finite = jnp.isfinite(trial.loss) & jnp.isfinite(box.criticality(params, gradient))
         ratio = jnp.where(is_finite, ratio, jnp.nan)
 

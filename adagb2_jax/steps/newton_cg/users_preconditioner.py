@@ -13,17 +13,21 @@ from adagb2_jax.vectors.packing import Packing
 def guarded(
     preconditioner: Callable[..., Tree], point: Point
 ) -> Callable[[Tree], tuple[Tree, jax.Array]]:
-    """On the trees of `point`. It also says whether the image is a direction of descent."""
+    """On the trees of `point`, and `checked`."""
     user = point.unpacked
     on_users_tree = user.bind(preconditioner, positional=2)
 
     def apply(vector: Tree) -> tuple[Tree, jax.Array]:
         image = on_users_tree(user.params, point.packing.unpack(vector))
-        image = packed_image(image, user.params, point.packing)
-        sums = (trees.dot(a, b) for a, b in ((vector, image), (vector, vector), (image, image)))
-        return image, trees.is_acute(*sums)
+        return checked(vector, packed_image(image, user.params, point.packing))
 
     return apply
+
+
+def checked(vector: Tree, image: Tree) -> tuple[Tree, jax.Array]:
+    """`image`, and whether it is a direction of descent."""
+    sums = (trees.dot(a, b) for a, b in ((vector, image), (vector, vector), (image, image)))
+    return image, trees.is_acute(*sums)
 
 
 def packed_image(image: Tree, params: Tree, packing: Packing) -> Tree:
