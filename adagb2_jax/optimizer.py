@@ -1,5 +1,6 @@
 """Algorithm 2.1 of Bellavia, Gratton, Morini and Toint (arXiv:2505.06374)."""
 
+import itertools
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
@@ -32,7 +33,7 @@ class Adagb2State(NamedTuple):
     Attributes:
         count: the steps taken.
         sum_of_squares: w_k^2, in at least float32.
-        gamma: gamma_k of the last step; 1 in first order.
+        gamma: gamma_k of the last step; 1 in first order, and NaN if the rate was negative.
         num_products: products with B_k.
         num_evaluations: values, gradients and Hessian-vector products that `update` computed.
         num_fallbacks: steps taken with B_k = 0 because the curvature was not finite.
@@ -179,7 +180,7 @@ def adagb2(
         operator, model_state = None, None
         if curvature is not None:
             operator, model_state = build_packed(curvature, state.curvature, point)
-            if not _is_drivers_gradient(updates, user):
+            if not _are_same_arrays(updates, user.keyword("grad")):  # A chain may have scaled g.
                 operator = rescaled(operator, curvature, point)
         problem = Subproblem.around(point, linear_step, radius, operator, unpacked_linear_step)
         s, rule_state, work = rule.choose(state.step, problem)
@@ -196,8 +197,7 @@ def adagb2(
         state = Adagb2State(
             count=_add(state.count, 1),
             sum_of_squares=w_squared,
-            # A driver learns from this that a traced rate was negative.
-            gamma=gamma if user.request is None else gamma + 0 * eta,
+            gamma=jnp.where(jnp.isnan(eta), jnp.nan, gamma),
             num_products=_add(state.num_products, work.products),
             num_evaluations=_add(state.num_evaluations, work.evaluations),
             num_fallbacks=_add(state.num_fallbacks, problem.fell_back),
@@ -247,10 +247,9 @@ def _checked_box(grads: Tree, state: Adagb2State, params: Tree, lower: Any, uppe
     return box
 
 
-def _is_drivers_gradient(grads: Tree, point: Point) -> bool:
-    """Whether `grads` are the very arrays that a driver computed, with no chain between."""
-    given = [id(leaf) for leaf in jax.tree.leaves(point.keyword("grad"))]
-    return point.request is not None and given == [id(leaf) for leaf in jax.tree.leaves(grads)]
+def _are_same_arrays(first: Tree, second: Tree) -> bool:
+    pairs = itertools.zip_longest(jax.tree.leaves(first), jax.tree.leaves(second))
+    return all(a is b for a, b in pairs)
 
 
 def _packing(point: Point, grads: Tree, state: Adagb2State) -> Packing:

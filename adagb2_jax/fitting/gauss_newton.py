@@ -53,7 +53,6 @@ class FitProblem(Problem):
     loss: str = static_field("linear")
     num_free: int = static_field(0)
 
-    most_for_dense: ClassVar[int] = 64
     is_curvature_exact: ClassVar[bool] = False
 
     @property

@@ -98,8 +98,6 @@ class Problem:
     packing: Packing = static_field(Packing())  # noqa: RUF009
     traits: Traits = static_field(Traits())  # noqa: RUF009
 
-    # A dense Hessian takes a product for each variable. Beyond this many, CG needs fewer.
-    most_for_dense: ClassVar[int] = 32
     is_curvature_exact: ClassVar[bool] = True
 
     @classmethod

@@ -62,8 +62,8 @@ def minimize(
         upper: as for `adagb2`.
         args: further arguments of `fun`. Pass large arrays here, so that they are not compiled in.
         optimizer: called as `optimizer(lower=..., upper=...)`, it returns an optax transformation.
-            None uses the exact Hessian in scaled variables: a dense trust-region method for up to
-            32 variables, and `adagb2` with `steps.newton_cg(check_values=True)` for more.
+            None uses the exact Hessian in scaled variables: a trust-region method that is dense for
+            up to 64 variables, and takes Newton-CG steps for more.
         key: a JAX key, which makes the problem stochastic.
         tol: if given, success means ||P(x - G) - x|| <= tol instead, in the units of x and `fun`.
         max_steps: the most steps.

@@ -20,8 +20,9 @@ from adagb2_jax.solving.tracing import AnyProblem
 from adagb2_jax.vectors import closures, is_concrete, trees
 from adagb2_jax.vectors.packing import Flattening
 
-# The dense search is used only if the budget pays for this many of its steps. Empirical.
-_FEWEST_DENSE_STEPS = 50
+# A dense step takes a product for each variable, and factorizations. It is used up to this many
+# variables, if the budget pays for this many steps. Both are empirical.
+_MOST_FOR_DENSE, _FEWEST_DENSE_STEPS = 64, 50
 _FAILURES = Status.NOT_FINITE, Status.STALLED
 
 
@@ -106,8 +107,8 @@ def _transformed(*inputs: Any) -> Result:
 def _suits_dense(problem: Problem, limits: Limits) -> bool:
     if problem.is_quasi_newton or not problem.is_deterministic:
         return False
-    most = problem.most_for_dense
-    if is_concrete(limits.max_evaluations):  # Each dense step takes a product for each variable.
+    most = _MOST_FOR_DENSE
+    if is_concrete(limits.max_evaluations):
         most = min(most, int(limits.max_evaluations) // _FEWEST_DENSE_STEPS - 1)
     leaves, dtype = jax.tree.leaves(problem.x0), trees.scalar_dtype(problem.x0)
     is_alike = all(leaf.dtype == dtype and not trees.is_known_to_be_split(leaf) for leaf in leaves)

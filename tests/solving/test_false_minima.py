@@ -107,11 +107,11 @@ def test_a_plateau_with_any_slope_is_left():
     np.testing.assert_allclose(result.x, [5, 0.7], rtol=1e-4)
 
 
-@pytest.mark.parametrize("size", [2, 40], ids=["dense", "newton-cg"])
-def test_a_kink_ends_the_solve_soon(x64, size):
+@pytest.mark.parametrize(("rows", "size"), [(101, 2), (201, 70)], ids=["dense", "newton-cg"])
+def test_a_kink_ends_the_solve_soon(x64, rows, size):
     rng = np.random.default_rng(0)
-    matrix = rng.normal(size=(101, size))
-    y = matrix @ np.ones(size) + rng.normal(size=101)
+    matrix = rng.normal(size=(rows, size))
+    y = matrix @ np.ones(size) + rng.normal(size=rows)
     result = ab.minimize(lambda x: jnp.sum(jnp.abs(matrix @ x - y)), np.zeros(size))
     best = scipy.optimize.linprog(-y, A_eq=matrix.T, b_eq=np.zeros(size), bounds=(-1, 1))
     assert result.status == ab.Status.STALLED
@@ -137,7 +137,7 @@ def test_an_optimizer_needs_no_second_derivative():
         assert result.success == (factor == 1) == np.allclose(result.x, 3, rtol=1e-3)
 
 
-@pytest.mark.parametrize(("size", "start"), [(2, -1.25), (2, 0.0), (40, 0.0)])
+@pytest.mark.parametrize(("size", "start"), [(2, -1.25), (2, 0.0), (70, 0.0)])
 def test_the_default_counts_every_evaluation_and_stays_in_the_box(x64, size, start):
     """A tap on x sees each pass through the loss, and a tap on its tangent each product."""
     points, products = [], []

@@ -45,18 +45,20 @@ def hanging():
 
 
 def test_a_preconditioner_changes_the_speed_alone(x64, hanging):
-    def evaluations(inverse):
+    def evaluations(inverse, preconditioner=by_matrix):
         start, lower = split(np.ones(SIZE)), split(FLOOR)
-        result = ab.minimize(rope, start, lower=lower, args=(inverse,), preconditioner=by_matrix)
+        result = ab.minimize(
+            rope, start, lower=lower, args=(inverse,), preconditioner=preconditioner
+        )
         assert result.success
         np.testing.assert_allclose(joined(result.x, -1), hanging, atol=1e-5)
         return int(result.num_evaluations)
 
-    plain, inverse = evaluations(np.eye(SIZE)), np.linalg.inv(LAPLACIAN)
-    assert evaluations(inverse) < 0.6 * plain
+    plain, inverse = evaluations(None, None), np.linalg.inv(LAPLACIAN)
+    assert evaluations(inverse) < 0.3 * plain
     signs = np.diag(np.resize([1.0, -1.0], SIZE))
     for bad in -inverse, np.nan * inverse, 0 * inverse, signs, np.diag(np.arange(SIZE) < 9) * 1.0:
-        assert evaluations(bad) < 2 * plain
+        assert evaluations(bad) < 1.6 * plain
 
 
 def is_lowest_membrane(u, lower, load, tol):
@@ -182,4 +184,4 @@ def test_quasi_newton_leaves_a_saddle_and_needs_no_units(x64):
 )
 def test_bad_input_is_refused(options, error, message):
     with pytest.raises(error, match=message):
-        ab.minimize(support.rosenbrock, np.zeros(40), **options)
+        ab.minimize(support.rosenbrock, np.zeros(70), **options)

@@ -45,7 +45,7 @@ def unused_root(x):
 @pytest.mark.parametrize(
     ("loss", "start", "lower", "solution"),
     [
-        (lambda x: jnp.linalg.norm(x) + jnp.sum((x - 3) ** 2), np.zeros(64), None, 3 - 1 / 16),
+        (lambda x: jnp.linalg.norm(x) + jnp.sum((x - 3) ** 2), np.zeros(100), None, 3 - 1 / 20),
         (x_log_x, np.zeros(2), 0, np.exp(-2)),
         # The search would seem to converge at 0, beyond which it rejects every point.
         (unused_root, np.ones(2), None, -1),

@@ -69,7 +69,7 @@ def coupled(z):
     return jnp.sum(jnp.cosh(z - target)) + 2 * jnp.sum(jnp.diff(z) ** 2) + 0.1 * jnp.mean(z) ** 4
 
 
-@pytest.mark.parametrize("size", [5, 40], ids=["dense", "newton-cg"])
+@pytest.mark.parametrize("size", [5, 70], ids=["dense", "newton-cg"])
 def test_any_units_give_the_same_answer(x64, size):
     rng = np.random.default_rng(0)
     lower, upper = np.where(np.arange(size) % 3 == 1, -np.inf, 0), np.full(size, np.inf)
@@ -186,7 +186,7 @@ def test_the_users_optimizer_sees_the_users_units():
     assert result.x["a"] == 1e5 - 2e3
 
 
-@pytest.mark.parametrize("size", [2, 40], ids=["dense", "newton-cg"])
+@pytest.mark.parametrize("size", [2, 70], ids=["dense", "newton-cg"])
 def test_a_tiny_start_is_as_good_as_zero(size):
     target = np.linspace(1, 2, size)
 
@@ -201,7 +201,7 @@ def test_a_tiny_start_is_as_good_as_zero(size):
             np.testing.assert_allclose(result.x, target, rtol=1e-4)
 
 
-@pytest.mark.parametrize("size", [2, 40], ids=["dense", "newton-cg"])
+@pytest.mark.parametrize("size", [2, 70], ids=["dense", "newton-cg"])
 def test_variables_with_a_large_offset(size):
     centres = np.float32(2e4 + np.arange(size) / size)
 

@@ -36,7 +36,10 @@ class Progress(NamedTuple):
     def after(self, run: Run, step: Tree, is_substantial: jax.Array | bool) -> "Progress":
         rounding = termination.rounding(run.value, run.x, trees.working_zeros(run.x))
         has_fallen = run.value < self.lowest_value - rounding.astype(run.value.dtype)
-        has_gained = (has_fallen & is_substantial) | (run.criticality < self.lowest_criticality)
+        # Tiny steps, as along an edge beyond which the loss is NaN, could set new lows for ever.
+        margin = jnp.where(is_substantial, 0, trees.resolution(run.criticality) ** 0.5)
+        has_gained = run.criticality < (1 - margin) * self.lowest_criticality
+        has_gained |= has_fallen & is_substantial
         # The mini-steps of optax.MultiSteps do not count.
         steps = (~is_accumulating(run.opt_state)).astype(jnp.int32)
         return Progress(
