@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import adagb2_jax as ab
+from experiments.benchmarks.generated import problems
 from tests import support
 
 SIZE = 70
@@ -51,6 +52,18 @@ def test_a_step_into_nan_is_shortened_and_an_edge_of_nan_is_no_success():
     assert found.status[2] == ab.Status.NOT_FINITE
     assert np.isfinite(found.value).all()
     assert found.num_evaluations.max() < 500
+
+
+@pytest.mark.parametrize(
+    ("solve", "fun", "size", "seed"),
+    [(ab.least_squares, problems.residuals, 100, 1015), (ab.minimize, problems.loss, 70, 3227)],
+    ids=["a loss that tends to 0", "stuck in a narrow valley"],
+)
+def test_no_success_while_newtons_steps_still_gain(x64, solve, fun, size, seed):
+    made = problems.generate(seed, size, "float64")
+    box = {"lower": made.lower, "upper": made.upper}
+    result = solve(fun, made.x0, args=made.args, max_evaluations=20_000, **box)
+    assert not result.success or made.excess(result.x) < problems.FAR_OFF
 
 
 def test_a_hessian_that_is_nan_leaves_steepest_descent():

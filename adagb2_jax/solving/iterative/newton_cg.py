@@ -129,6 +129,15 @@ class NewtonCgSearch(IterativeSearch):
         """The first stage is empty, so that the first step already has its scales."""
         return super().start(key_data)._replace(stage_end=jnp.int32(0))
 
+    def step(self, last: State) -> State:
+        """With no `tol`, steps go on while each halves the loss, since verifying costs more."""
+        state = super().step(last)
+        run, is_relative = state.run, ~self.limits.is_absolute & self.problem.is_deterministic
+        size, least = jnp.abs(run.value), trees.resolution(run.x) * (state.first_value - run.value)
+        goes_on = is_relative & (last.run.value - run.value > size) & (size > least)
+        goes_on &= (0 < run.criticality) & (run.criticality <= state.target)
+        return state._replace(target=jnp.where(goes_on, run.criticality / 10, state.target))
+
     def is_substantial(self, step: Tree, run: Run) -> jax.Array:
         """At a kink the loss keeps falling in tiny steps, which lead nowhere."""
         length = termination.relative_length(step, run.opt_state.scale)

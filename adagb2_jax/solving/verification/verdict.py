@@ -72,9 +72,11 @@ def verify(
     least_error = termination.rounding(at.value, at.x, trees.scale(1 / 8, root_curvature))
     flatness = Flatness.at(at, root_curvature, rounding)
 
-    # A problem that was slow to solve is as slow to verify, so it gets more products. One sample's
-    # Hessian may well be singular, so a random loss is judged by the diagonal alone.
-    products = jnp.maximum((limits.max_evaluations - budget) // 4, _PRODUCTS_FOR_STEP)
+    # A problem that was slow to solve is as slow to verify, so it gets more products, above all if
+    # the search is stuck. One sample's Hessian may well be singular, so a random loss is judged by
+    # the diagonal alone.
+    products = (limits.max_evaluations - budget) // jnp.where(is_stuck, 1, 4).astype(jnp.int32)
+    products = jnp.maximum(products, _PRODUCTS_FOR_STEP)
     products = jnp.minimum(products, min(20 * optax.tree.size(at.x), 2**30))
     wants_step = (is_stuck | ~limits.is_absolute) & at.problem.is_deterministic
     products, budget = jnp.where(wants_step, products, 0), jnp.where(may_stop, budget, 0)
