@@ -1,1 +1,1 @@
-"""The search that steps an optax optimizer: the user's, or Newton-CG for many variables."""
+"""The searches that form no matrix: Newton-CG for many variables, or an optimizer of the user's."""
