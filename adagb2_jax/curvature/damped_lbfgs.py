@@ -27,7 +27,7 @@ class DampedState(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class DampedLbfgs:
-    """`update` must be given `value`."""
+    """The point must have the loss as its keyword `value`."""
 
     memory_size: int = 20
 

@@ -157,10 +157,14 @@ class FitProblem(Problem):
         rows, r = jax.jacrev(lambda x: (vector(x),) * 2, has_aux=True)(x)
         return r, lambda v: stacks.dots(trees.cast_like(rows, v), v).astype(r.dtype)
 
-    def linearize(self, x: Tree, draw: Draw | None = None) -> tuple[jax.Array, Tree, Linear]:
+    def linearize(
+        self, x: Tree, draw: Draw | None = None, unit: Any = 1
+    ) -> tuple[jax.Array, Tree, Linear]:
+        """XLA computes the residuals once, for the gradient and the products."""
         r, jvp = self.linearized(x)
-        vjp, weights = jax.linear_transpose(jvp, x), self.weigh(r)[2]
-        return *jax.value_and_grad(self.value_fn(x))(x), lambda v: vjp(weights * jvp(v))[0]
+        vjp, weights = jax.linear_transpose(jvp, x), self.weigh(r)[2] / unit
+        value, gradient = jax.value_and_grad(self._over(unit, self.value_fn(x)))(x)
+        return value, gradient, lambda v: vjp(weights * jvp(v))[0]
 
     def expand(self, x: jax.Array, scale: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         r, jvp = self.linearized(x)

@@ -230,10 +230,16 @@ class Problem:
     def find_curvature_mode(self) -> str | None:
         return self.traits.hessian_mode
 
-    def linearize(self, x: Tree, draw: Draw | None = None) -> tuple[jax.Array, Tree, Linear]:
-        """The loss and its gradient at a packed x, and products with B that share their pass."""
-        mode = str(self.traits.hessian_mode)
-        return linearized_gradient(self.value_fn(x, draw), x, mode, "minimize")
+    def linearize(
+        self, x: Tree, draw: Draw | None = None, unit: Any = 1
+    ) -> tuple[jax.Array, Tree, Linear]:
+        """The loss over `unit` at a packed x, its gradient, and products with its B."""
+        mode, loss = str(self.traits.hessian_mode), self._over(unit, self.value_fn(x, draw))
+        return linearized_gradient(loss, x, mode, "minimize")
+
+    @staticmethod
+    def _over(unit: Any, loss: Callable[[Tree], jax.Array]) -> Callable[[Tree], jax.Array]:
+        return lambda x: (value := trees.widen(loss(x))) / jnp.asarray(unit, value.dtype)
 
     def expand(self, x: jax.Array, scale: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         """The loss at a flat x, and its gradient and the matrix B in the variables x / scale."""

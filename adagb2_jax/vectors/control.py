@@ -43,8 +43,14 @@ def cond(
     anchor: Tree,
 ) -> Carry:
     """`lax.cond` that also passes the type checks of `shard_map`; see `varying_like`."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return jax.lax.cond(condition, if_true, if_false)
+    # If the lanes of a `vmap` may disagree, JAX selects among a branch's constants. They then vary
+    # across devices, which the branch was not typed for.
     return jax.lax.cond(
-        condition, lambda: varying_like(if_true(), anchor), lambda: varying_like(if_false(), anchor)
+        in_any_lane(condition),
+        lambda: varying_like(select(condition, if_true(), if_false()), anchor),
+        lambda: varying_like(if_false(), anchor),
     )
 
 

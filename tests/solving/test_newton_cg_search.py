@@ -66,6 +66,48 @@ def test_no_success_while_newtons_steps_still_gain(x64, solve, fun, size, seed):
     assert not result.success or made.excess(result.x) < problems.FAR_OFF
 
 
+def test_a_pause_leaves_the_radius_alone(x64):
+    """Each of Newton's steps on a quartic goes a third of the way, and 35 of them reach 1e-6."""
+    result = ab.minimize(lambda x: jnp.sum((x - TARGET.astype(float)) ** 4), np.zeros(SIZE))
+    assert result.success
+    assert result.num_steps <= 38
+
+
+def test_products_do_not_overflow_in_float16():
+    def loss(x):
+        return np.logspace(2, 5, SIZE, dtype="float32") @ (x.astype("float32") - TARGET) ** 2
+
+    result = ab.minimize(loss, np.float16(TARGET + np.cos(np.arange(SIZE)) / 100))
+    assert result.value < 2 * loss(np.float16(TARGET))
+
+
+def test_a_random_loss_keeps_a_tiny_budget():
+    noisy, key = ab.oracles.noisy(support.rosenbrock), jax.random.key(0)
+    budgets = np.arange(1, 12)
+    found = jax.vmap(lambda n: ab.minimize(noisy, np.zeros(3), key=key, max_evaluations=n))(budgets)
+    np.testing.assert_array_less(found.num_evaluations, budgets + 1)
+    assert found.num_steps[-1] > 0
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"key": jax.random.key(0)}, {"optimizer": ab.adagb2}],
+    ids=["exact", "random", "a user's optimizer"],
+)
+def test_each_device_solves_a_batch_of_its_own(options):
+    def loss(x, *rest):
+        return jnp.sum((x - rest[-1] * TARGET) ** 2)
+
+    def solve(factor):
+        return ab.minimize(loss, np.zeros(SIZE), upper=1.5, args=(factor,), tol=1e-3, **options).x
+
+    mesh = jax.make_mesh((2,), ("i",), axis_types=(jax.sharding.AxisType.Auto,))
+    solves = jax.shard_map(jax.vmap(solve), mesh=mesh, in_specs=jax.P("i"), out_specs=jax.P("i"))
+    factors = np.float32([0, 0.5, 1, 2])
+    expected = np.minimum(np.outer(factors, TARGET), 1.5)
+    np.testing.assert_allclose(jax.jit(solves)(factors), expected, atol=1e-3)
+
+
 def test_a_hessian_that_is_nan_leaves_steepest_descent():
     @jax.custom_jvp
     def slope(x):

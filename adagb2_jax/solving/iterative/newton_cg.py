@@ -14,7 +14,7 @@ import optax
 from adagb2_jax.contract import Goal
 from adagb2_jax.problem import Run, iteration
 from adagb2_jax.solving import scaling, termination
-from adagb2_jax.solving.iterative import steps
+from adagb2_jax.solving.iterative import newton_iteration
 from adagb2_jax.solving.iterative.convergence import Progress
 from adagb2_jax.solving.iterative.region import TrustRegion
 from adagb2_jax.solving.iterative.search import FIRST_STAGE, IterativeSearch, Occasion, State
@@ -34,10 +34,10 @@ class NewtonCgSearch(IterativeSearch):
         return run._replace(opt_state=TrustRegion.first(self.problem, ones, ones))
 
     def advance(self, run: Run, goal: Goal) -> Run:
-        return steps.advance(self.problem, run, goal, self.limits.max_steps)
+        return newton_iteration.advance(self.problem, run, goal, self.limits.max_steps)
 
     def least_cost(self, state: State) -> int:
-        return steps.trial_cost(self.problem)
+        return newton_iteration.least_cost(self.problem)
 
     def start(self, key_data: jax.Array) -> State:
         """The first stage is empty, so that the first step already has its scales."""
@@ -46,9 +46,10 @@ class NewtonCgSearch(IterativeSearch):
     def step(self, last: State) -> State:
         """With no `tol`, steps go on while each halves the loss, since verifying costs more."""
         state = super().step(last)
-        run, is_relative = state.run, ~self.limits.is_absolute & self.problem.is_deterministic
-        size, least = jnp.abs(run.value), trees.resolution(run.x) * (state.first_value - run.value)
-        goes_on = is_relative & (last.run.value - run.value > size) & (size > least)
+        run, magnitude = state.run, jnp.abs(state.run.value)
+        negligible = trees.resolution(run.x) * (state.first_value - run.value)
+        goes_on = (last.run.value - run.value > magnitude) & (magnitude > negligible)
+        goes_on &= ~self.limits.is_absolute & self.problem.is_deterministic & self.can_step(state)
         goes_on &= (run.criticality > 0) & (run.criticality <= state.target)
         return state._replace(target=jnp.where(goes_on, run.criticality / 10, state.target))
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from adagb2_jax.box import Box
 from adagb2_jax.contract import Goal, Trial
 from adagb2_jax.curvature import Model, Operator, lbfgs
 from adagb2_jax.curvature.damped_lbfgs import DampedLbfgs
@@ -23,8 +24,8 @@ from adagb2_jax.steps.newton_cg.radius import Radius
 from adagb2_jax.steps.subproblem import Work
 from adagb2_jax.vectors import Tree, trees
 
-# A step that has been shortened this often is given up. It is then about 1e-12 of its first length.
-_MOST_TRIALS = 20
+# A step that has been rejected this often is given up. It is then below 1e-11 of its first length.
+_MOST_ATTEMPTS = 20
 
 
 class Step(NamedTuple):
@@ -32,14 +33,14 @@ class Step(NamedTuple):
 
     Attributes:
         radius: the one in which it was proposed, or to which it has been shortened.
-        trial: 1 for a new step, and one more after each rejection. It is 0 if no step is pending.
+        attempt: 1 for a new step, and one more after each rejection; 0 if no step is pending.
     """
 
     vector: Tree
     slope: jax.Array
     curvature: jax.Array
     radius: jax.Array
-    trial: jax.Array
+    attempt: jax.Array
 
     @property
     def prediction(self) -> jax.Array:
@@ -50,9 +51,9 @@ class Step(NamedTuple):
         """The step cut to `radius`, or to 0 if it is given up."""
         share = radius / trees.largest(self.vector)
         is_descent = self.slope + share * self.curvature / 2 < 0
-        share = jnp.where(is_descent & (self.trial < _MOST_TRIALS), share, 0)
+        share = jnp.where(is_descent & (self.attempt < _MOST_ATTEMPTS), share, 0)
         model = share * self.slope, share**2 * self.curvature
-        return Step(trees.scale(share, self.vector), *model, radius, self.trial + 1)
+        return Step(trees.scale(share, self.vector), *model, radius, self.attempt + 1)
 
 
 class TrustRegion(NamedTuple):
@@ -92,7 +93,7 @@ class TrustRegion(NamedTuple):
 
     def trial_point(self, problem: Problem, x: Tree) -> Tree:
         def on_leaf(x: jax.Array, s: jax.Array, scale: jax.Array, *room: Any) -> jax.Array:
-            s = jnp.where(self.step.trial > 0, s * scale, 0)
+            s = jnp.where(self.step.attempt > 0, s * scale, 0)
             return (trees.widen(x) + scaling.past_bounds(s, *room)).astype(x.dtype)
 
         rows = x, self.step.vector, self.scale, *problem.box.room(x)
@@ -105,12 +106,15 @@ class TrustRegion(NamedTuple):
     def review(self, before: Trial, after: Trial) -> tuple[jax.Array, Step]:
         """Whether to accept the step, and that step with the next radius, or else a shorter one."""
         step, vector = self.step, trees.multiply(self.step.vector, self.scale)
-        ratio = agreement.ratio(vector, step.prediction * self.unit, before, after, True)
+        ratio = agreement.ratio(
+            vector, step.prediction * self.unit, before, after, allows_offsets=True
+        )
         ratio = jnp.where(jnp.isfinite(after.loss), ratio, jnp.nan)
         has_moved = trees.some(jax.tree.map(jnp.not_equal, before.params, after.params))
         is_accepted = (ratio >= agreement.ACCEPTABLE) | ~has_moved
-        radius = agreement.next_radius(step.radius, trees.largest(step.vector), ratio)
-        accepted = step._replace(radius=radius, trial=0 * step.trial)
+        length = jnp.where(step.attempt > 0, trees.largest(step.vector), 0)
+        radius = agreement.next_radius(step.radius, length, ratio)
+        accepted = step._replace(radius=radius, attempt=0 * step.attempt)
         return is_accepted, trees.select(is_accepted, accepted, step.shortened(radius))
 
     def scaled(self, grads: Tree) -> Tree:
@@ -135,7 +139,7 @@ class TrustRegion(NamedTuple):
         if curvature is None:
             value, count = run.value.astype(norm.dtype) / self.unit, jnp.int32(~is_first)
             y = self._over_scale(trees.widen(run.x))
-            point = Point(y, grads, problem.box, count, {"value": value})
+            point = Point(y, grads, Box(None, None), count, {"value": value})
             matrix, pairs = _quasi_newton(problem).build(pairs, point)
 
         def product(vector: Tree) -> tuple[Tree, Work]:
@@ -157,7 +161,7 @@ class TrustRegion(NamedTuple):
             is_wanted &= work.evaluations < goal.spare_evaluations
             return is_wanted & (work.products < truncation.MOST_PRODUCTS)
 
-        radius = self.radius.size
+        radius = scaling.or_else(self.radius.size, 1)
         found, work = active_set_cg.solve(
             product,
             gradient,

@@ -117,7 +117,7 @@ class IterativeSearch(abc.ABC):
         )
 
     def phase(self, state: State) -> jax.Array:
-        is_due = (state.run.num_steps >= state.stage_end) | ~self._can_step(state)
+        is_due = (state.run.num_steps >= state.stage_end) | ~self.can_step(state)
         if self.problem.is_deterministic:
             is_due |= state.run.criticality <= state.target
             is_due |= self._is_stuck(state)
@@ -142,7 +142,7 @@ class IterativeSearch(abc.ABC):
         )
 
     def verify(self, state: State) -> State:
-        problem, limits, run, can_step = self.problem, self.limits, state.run, self._can_step(state)
+        problem, limits, run, can_step = self.problem, self.limits, state.run, self.can_step(state)
         is_first, is_stage_end = state.stage_end == 0, run.num_steps >= state.stage_end
         if problem.is_deterministic:
             grads, is_critical = trees.widen(run.grads), run.criticality <= limits.tol
@@ -185,7 +185,7 @@ class IterativeSearch(abc.ABC):
             target=jnp.where(jumps, self._first_target(run), target),
             stage_end=jnp.where(run.num_steps >= state.stage_end, stage_end, state.stage_end),
         )
-        return state._replace(is_over=~self._can_step(state))
+        return state._replace(is_over=~self.can_step(state))
 
     def result(self, state: State) -> Result:
         run = state.run.stop_if(~state.is_over, Status.STOPPED)
@@ -234,7 +234,7 @@ class IterativeSearch(abc.ABC):
         is_relative = ~self.limits.is_absolute & self.problem.is_deterministic
         return self.limits.tol * jnp.where(is_relative, jnp.minimum(run.criticality, 1), 1)
 
-    def _can_step(self, state: State) -> jax.Array:
+    def can_step(self, state: State) -> jax.Array:
         run = state.run
         can_pay = self._budget - run.num_evaluations >= self.least_cost(state)
         return run.is_running & (run.num_steps < self.limits.max_steps) & can_pay

@@ -13,7 +13,7 @@ from adagb2_jax.vectors.packing import Packing
 def guarded(
     preconditioner: Callable[..., Tree], point: Point
 ) -> Callable[[Tree], tuple[Tree, jax.Array]]:
-    """On the trees of `point`, and `checked`."""
+    """Takes a packed vector to its image, and to whether that is a direction of descent."""
     user = point.unpacked
     on_users_tree = user.bind(preconditioner, positional=2)
 

@@ -1,7 +1,8 @@
 """One iteration of the trust-region Newton-CG method (Nocedal and Wright, Algorithm 4.1).
 
-It evaluates one trial point. If that is rejected, the step is shortened, and otherwise CG proposes
-the next. The run's `opt_state` is a `TrustRegion`, which holds the step that is pending.
+It evaluates one trial point, and shortens the step if that is rejected. The run's `opt_state` is a
+`TrustRegion`, which holds the step that is pending. With exact derivatives CG proposes the next
+step after the evaluation, and shares its pass through the loss. Otherwise it proposes one before.
 """
 
 from collections.abc import Callable
@@ -16,22 +17,20 @@ from adagb2_jax.curvature.protocol import Operator
 from adagb2_jax.problem import Problem, Run, Status, iteration
 from adagb2_jax.solving.iterative.region import Step, TrustRegion
 from adagb2_jax.steps.newton_cg.radius import Radius, is_resampled
-from adagb2_jax.vectors import control, trees
+from adagb2_jax.vectors import Tree, control, trees
 
 
 def advance(problem: Problem, run: Run, goal: Goal, max_steps: jax.Array) -> Run:
     if problem.is_deterministic and not problem.is_quasi_newton:
-        # Here the pass that evaluates a trial point also prepares the next step's products.
-        x = run.opt_state.trial_point(problem, run.x)
-        value, grads, linear = problem.linearize(x)
-        run = _reviewed(problem, run, Trial(x, value, grads))
+        trial, operator = _expansion(problem, run, run.opt_state.trial_point(problem, run.x))
+        run = _reviewed(problem, run, trial)
         goes_on = (run.criticality > goal.tol) & (run.num_steps < max_steps)
-        return _proposed(problem, run, goal, lambda: as_operator(linear, x), goes_on)
+        return _proposed(problem, run, goal, lambda: operator, goes_on)
 
     def curvature() -> Operator | None:
         if problem.is_quasi_newton:
             return None
-        return as_operator(problem.linearize(run.x, run.draw)[2], run.x)._replace(evaluations=1)
+        return _expansion(problem, run, run.x)[1]._replace(evaluations=1)
 
     # A random loss judges the step on the sample that proposed it.
     run = _proposed(problem, run, goal, curvature, True)
@@ -40,18 +39,32 @@ def advance(problem: Problem, run: Run, goal: Goal, max_steps: jax.Array) -> Run
     return _reviewed(problem, run, Trial(x, value, grads))
 
 
-def trial_cost(problem: Problem) -> int:
-    """The evaluations at a trial point, where a random loss is also sampled anew."""
-    return 1 if problem.is_deterministic else 2
+def least_cost(problem: Problem) -> int:
+    """Beside the trial point, a random loss takes a pass for the products and a new sample."""
+    return 1 if problem.is_deterministic else 3
+
+
+def _expansion(problem: Problem, run: Run, x: Tree) -> tuple[Trial, Operator]:
+    """The loss and its gradient at x, and B there, on the run's sample."""
+    region, unit = run.opt_state, jnp.ones_like(run.criticality)
+    if any(leaf.dtype == jnp.float16 for leaf in jax.tree.leaves(x)):
+        # Products would overflow, unless the loss is scaled to a gradient of about 1.
+        unit = region.unit / trees.largest(region.scale)
+    value, grads, linear = problem.linearize(x, run.draw, unit)
+    product = as_operator(linear, x).product
+    operator = Operator(lambda vector: (trees.scale(unit, product(vector)[0]), 1))
+    return Trial(
+        x, value * unit.astype(value.dtype), trees.scale(unit, trees.widen(grads))
+    ), operator
 
 
 def _proposed(
     problem: Problem, run: Run, goal: Goal, curvature: Callable[[], Operator | None], is_wanted: Any
 ) -> Run:
     """The run with a new step, unless a shortened one is pending."""
-    is_wanted &= run.is_running & (run.opt_state.step.trial == 0)
+    is_wanted &= run.is_running & (run.opt_state.step.attempt == 0)
     # Under vmap the branch is taken in all lanes, so those that want no step get no products.
-    spare = jnp.where(is_wanted, goal.spare_evaluations - trial_cost(problem), 0)
+    spare = jnp.where(is_wanted, goal.spare_evaluations - least_cost(problem), 0)
 
     def proposal() -> tuple[TrustRegion, jax.Array]:
         operator = curvature()
@@ -82,11 +95,12 @@ def _reviewed(problem: Problem, run: Run, trial: Trial) -> Run:
             run.x,
         )
     # With no step pending, the evaluation was at x itself, and only prepared the products.
-    there = there._replace(num_steps=run.num_steps + jnp.minimum(region.step.trial, 1))
-    run = trees.select(is_accepted, there, run)
+    num_steps = jnp.where(region.step.attempt > 0, there.num_steps, run.num_steps)
+    run = trees.select(is_accepted, there._replace(num_steps=num_steps), run)
+    is_blocked = ~is_accepted & jnp.isnan(loss) & (region.step.slope < 0)
     region = region._replace(step=step, radius=radius)
-    is_cut_off = ~is_accepted & jnp.isnan(loss) & ~region.moves(problem, run.x)
-    return run.stop_if(is_cut_off, Status.NOT_FINITE)._replace(opt_state=region)
+    run = run.stop_if(is_blocked & ~region.moves(problem, run.x), Status.NOT_FINITE)
+    return run._replace(opt_state=region)
 
 
 def _resampled(
