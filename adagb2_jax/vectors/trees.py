@@ -132,7 +132,7 @@ def fast_totals(*terms: Tree) -> list[jax.Array]:
 
     # XLA's CPU compiler does not vectorize a reduction that has several results, and its TPU
     # compiler fuses none with other work. On a GPU, only such a one lets its kernel work in place.
-    return jax.lax.platform_dependent(*terms, cpu=one_by_one, tpu=one_by_one, default=by_rows)
+    return jax.lax.platform_dependent(*terms, tpu=one_by_one, default=by_rows)
 
 
 def _row_sums(leaves: tuple[jax.Array, ...]) -> Any:
