@@ -18,9 +18,6 @@ from adagb2_jax.steps.steered import Steered, SteeredState, timing
 from adagb2_jax.vectors import Tree, is_concrete, trees
 from adagb2_jax.vectors.checks import check_same_shapes
 
-# Adam's usual b2 of 0.999 would remember the large gradients of a far start for thousands of steps,
-# and its usual eps would swamp those of a small loss.
-_ADAM = optax.scale_by_adam(b2=0.99, eps=1e-12)
 _LOWEST_PEAK = 0.1
 
 
@@ -44,8 +41,9 @@ def steer(
     Give `num_steps` if you know it. If you do not, evaluate and keep `averaged(state, params)`.
 
     Args:
-        optimizer: gives the direction. None is Adam with b2 = 0.99. Its sign and its own rate do
-            not matter, if that is constant. It is handed the keywords of `update`.
+        optimizer: gives the direction. Its sign and its own rate do not matter, if that is
+            constant. It is handed the keywords of `update`. None is Adam with Nesterov's momentum,
+            whose b1 and b2 suit the run's length.
         lower: as for `adagb2`. A narrow box also tells the size of an entry's steps.
         upper: as for `adagb2`.
         schedule: multiplies the steps, so its peak should be 1. One that falls to 0 can take the
@@ -53,8 +51,8 @@ def steer(
         curvature: has no effect on the steps. A state that was saved with it needs it again.
         axis_name: as for `adagb2`. Replicas that get the same gradients agree without it.
         num_steps: the number of updates in the run. The pace is fitted to it, and the steps decay
-            linearly to 0. The first update is a tiny probe, and later ones than this leave the
-            parameters as they are.
+            to 0. The first update is a tiny probe, and later ones than this leave the parameters as
+            they are.
 
     Example:
         >>> import jax, jax.numpy as jnp, optax, adagb2_jax as ab
@@ -71,8 +69,8 @@ def steer(
         >>> print("%.5f %.5f" % tuple(x))
         0.00000 0.00030
     """
-    optimizer = _ADAM if optimizer is None else optimizer
-    check_optimizer("steer", optimizer)
+    if optimizer is not None:
+        check_optimizer("steer", optimizer)
     check_schedule("schedule", schedule)
     check_part("curvature", curvature, Model, "ab.curvature.hessian()")
     _check_num_steps(num_steps)
@@ -84,7 +82,7 @@ def steer(
 def averaged(state: optax.OptState, params: Tree) -> Tree:
     """The weights to evaluate or keep from a run of `steer` that has no decay.
 
-    They are an average of about the last sixth of the iterates, which removes noise as a decay
+    They are an average of about the last fifth of the iterates, which removes noise as a decay
     would, and of fewer if the task has changed. They are inside the box, and have the dtypes of
     `params`. Go on training from `params`.
 

@@ -130,8 +130,8 @@ def fast_totals(*terms: Tree) -> list[jax.Array]:
         joined = [jnp.concatenate([r.ravel().astype(dtype) for r in each]) for each in columns]
         return list(_sums(joined, range(1)))
 
-    # XLA's CPU compiler does not vectorize a reduction that has several results, and its TPU
-    # compiler fuses none with other work. On a GPU, only such a one lets its kernel work in place.
+    # XLA's TPU compiler fuses no reduction that has several results with other work. A GPU's kernel
+    # needs such a one to work in place, and a CPU would else store every term.
     return jax.lax.platform_dependent(*terms, tpu=one_by_one, default=by_rows)
 
 

@@ -32,56 +32,62 @@ def whole_loss(x):
 
 
 def in_numpy(x, horizon, boldness):
-    """The rule as docs/algorithm.md gives it, along Adam's direction and with no bounds."""
+    """The rule as docs/algorithm.md gives it, along the default direction and with no bounds."""
     mean, square, moved = np.zeros((3, len(x)))
-    length = scale = size = coherence = vote = age = 0
-    start_size = np.mean(x**2) ** 0.5
+    length = scale = coherence = vote = age = 0
+    size = start_size = np.mean(x**2) ** 0.5
     rates = []
     for k, rows in enumerate(BATCHES, 1):
         a = INPUTS[rows].astype(float)
         g = 2 * a.T @ (a @ x - TARGETS[rows]) / len(a)
-        mean, square = 0.9 * mean + 0.1 * g, 0.99 * square + 0.01 * g**2
-        u = -mean / (1 - 0.9**k) / (np.sqrt(square / (1 - 0.99**k)) + 1e-12)
         age += 1
-        total, weight = horizon or 10 * (age + 1), 6 / (age + 6)
-        passed, noise = ((k - 1) / total, 1) if horizon else (0, 0.72)
+        total, weight = horizon or 10 * (age + 1), 4 / (age + 4)
+        time_scale = min(total, 10 * max(age + 1, 100))
+        b1 = 1 - min(time_scale, 10_000) ** (-1 / 3)
+        b2 = max(1 - 25 / min(time_scale, 10_000), b1)
+        mean, square = b1 * mean + (1 - b1) * g, b2 * square + (1 - b2) * g**2
+        ahead = b1 * mean / (1 - b1 ** (k + 1)) + (1 - b1) * g / (1 - b1**k)
+        u = -ahead / (np.sqrt(square / (1 - b2**k)) + 1e-12)
+        passed, noise = ((k - 1) / total, 1) if horizon else (0, 0.6)
         warm_up = min(total / 10, 100) if horizon else 10
-        decay = 1 - passed
-        cap = 0.27 * boldness * noise * min(k / warm_up, 1)
+        decay = min((1 - passed) / 0.7, 1) ** 1.5
+        cap = 0.24 * boldness * noise * min(k / warm_up, 1)
         walk = max(min(age, total / 10), warm_up)
         cap /= (walk * max(walk / 100, 1) ** (boldness - 1)) ** 0.5
-        lifted = cap * 4 ** (1 - abs(vote)) / max(1 - coherence, 1 / 3)
 
-        own = 0.3 * boldness * weight**0.5 * np.abs(moved)
-        own = np.minimum(own, lifted * np.maximum(np.abs(x), size))
+        def lifted(vote, coherence, cap=cap):
+            return cap * 8 ** (1 - abs(vote)) / max(1 - coherence, 1 / 4)
+
+        own = 0.2 * boldness * weight**0.5 * np.abs(moved)
+        own = np.minimum(own, lifted(vote, coherence) * np.maximum(np.abs(x), size))
         rates.append(decay * length / scale if k > 1 else 0)
         if k == 1:
             step = -1e-4 * np.abs(x) * np.sign(g)
         else:
             step = decay * np.maximum(own, length) * np.clip(u / scale, -10, 10)
-            share = np.clip(coherence, 0, 0.9) * np.clip(size / start_size - 1, 0, 1)
-            step *= 1 - share + share * np.minimum(np.abs(x) / size, 3)
-            step -= np.clip(-20 * passed**10 * weight * coherence, 0, 0.5) * moved
+            share = np.clip(coherence, 0, 0.98) * np.clip(size / start_size - 1, 0, 1)
+            step *= 1 - share + share * np.minimum(np.abs(x) / size, 2.5)
+            retreat = np.clip(-30 * (1 - decay) ** 5 * weight * coherence, 0, 0.5)
+            step += (0.4 * decay * weight - retreat) * moved
         if k < 200 or g @ step > 0:
             step = np.where(g * step > 0, 0, step)
 
         size, rms = max(size, np.mean(x**2) ** 0.5), np.mean(u**2) ** 0.5
-        scale = max(rms, scale ** (k / (k + 2)) * rms ** (2 / (k + 2)))
+        scale = max(rms, scale ** (k / (k + 1)) * rms ** (1 / (k + 1)))
         if k == 1:
             length = 1e-4 * size
         else:
             p = np.where(own > length, 0, -g * moved)
             c, memory = p.sum() / np.abs(p).sum() if p.any() else 1, max(0.1, 1 / (k - 1))
-            vote += memory * (np.sign(c) - vote)
-            tolerance = 0.6 * noise * decay * len(x) / (len(x) + 200)
-            nearness = min(length / (size * lifted), 1) ** (1 - boldness)
+            tolerance = 0.6 * noise * decay * len(x) / (len(x) + 150)
+            nearness = min(length / (size * lifted(vote, coherence)), 1) ** (1 - boldness)
             bonus = np.clip(-coherence, nearness * tolerance, tolerance)
-            time_scale = min(total, 10 * max(age + 1, 100))
-            climb = min(90 / time_scale, 1) * max(vote - 0.3, 0) / 0.7 * (c > 0)
-            length *= np.exp(boldness * (climb + 10 * (c + bonus) / (age + 0.04 * total + 3)))
+            vote += memory * (np.sign(c) - vote)
+            climb = min(130 / time_scale, 1) * max(vote - 0.25, 0) / 0.75 * (c > 0)
+            length *= np.exp(boldness * (climb + 6 * (c + bonus) / (age + 0.03 * total + 3)))
             age -= climb * max(age - 100, 0)
             coherence += memory * (c - coherence)
-        length = min(length, size * cap * 4 ** (1 - abs(vote)) / max(1 - coherence, 1 / 3))
+        length = min(length, size * lifted(vote, coherence))
         x, moved = x + step, (1 - weight) * (moved + step)
     return x, x - moved, rates
 
@@ -161,11 +167,11 @@ def test_a_strong_weight_decay_does_not_turn_the_direction():
 
 
 @pytest.mark.lenient
-def test_weights_decay_as_in_optax_where_the_gradient_is_0():
+def test_weights_decay_where_the_gradient_is_0():
+    """They do so faster than in optax, by no more than the slow momentum adds to any step."""
     tx = ab.steer(optax.adamw(1.0, weight_decay=0.1), lower=0, schedule=DECAY)
     x, _, rates = train(tx, jnp.ones(9), lambda x, batch: squares(x[:8], batch))
-    np.testing.assert_allclose(x[8], np.prod(1 - 0.1 * rates), rtol=1e-4)
-    assert x[8] < 0.9
+    assert np.prod(1 - 0.1 * rates / 0.6) < x[8] < np.prod(1 - 0.1 * rates) < 0.9
 
 
 @pytest.mark.lenient

@@ -40,6 +40,19 @@ def test_one_entry_is_far_away_and_another_is_sensitive():
     assert np.abs((x - best) / units).max() < 0.2
 
 
+def test_far_means_do_not_throw_their_log_scales_into_overflow():
+    """A variational posterior whose means are at 290, from a start at 0."""
+
+    def gradient(x, noise, _):
+        def loss(x):
+            return jnp.sum((x[0] + jnp.exp(x[1]) * noise[0] - 290) ** 2 / 2 - x[1])
+
+        return jax.grad(loss)(x)
+
+    x = run(gradient, np.zeros((2, 8)), 4000, seeds=16)
+    np.testing.assert_allclose(x - [[290], [0]], 0, atol=0.15)
+
+
 def test_a_positive_scale_is_not_thrown_onto_its_floor():
     """The gradient of a Gaussian's variational loss is skewed, and is -1e8 at the floor."""
     best = np.float32([0.004, 0.03, 0.5])
@@ -104,7 +117,10 @@ def test_a_network_leaves_the_plateau_around_tiny_weights():
 
 
 def test_rows_with_a_faint_but_steady_gradient_do_not_run_away():
-    """Adam moves such an entry by the sum of its rates. A scalar beside the table goes farther."""
+    """Adam moves such an entry by the sum of its rates, and the slow momentum by up to 2/3 more.
+
+    A scalar beside the table goes much farther.
+    """
     table = np.random.default_rng(0).normal(size=(1024, 256)).astype("float32") / 10
     is_unseen = np.arange(1024)[:, None] < 32
 
@@ -112,9 +128,9 @@ def test_rows_with_a_faint_but_steady_gradient_do_not_run_away():
         noise = jax.random.normal(key, (1024, 1)) * jnp.sign(table)
         return jnp.where(is_unseen, 1e-6, 100 * (params[0] - table) + noise), 1e-3 * (params[1] - 9)
 
-    keys = jax.random.split(jax.random.key(0), 120)
-    end, _, rates = follow(ab.steer(num_steps=120), gradient, (table, jnp.ones(())), keys)
-    np.testing.assert_allclose(table[:32] - end[0][:32], rates.sum(), rtol=0.25)
+    keys = jax.random.split(jax.random.key(0), 400)
+    end, _, rates = follow(ab.steer(num_steps=400), gradient, (table, jnp.ones(())), keys)
+    np.testing.assert_allclose((table[:32] - end[0][:32]) / rates.sum(), 4 / 3, atol=1 / 3)
     assert end[1] - 1 > 5 * rates.sum()
 
 
@@ -139,6 +155,14 @@ def test_ten_steps_cross_a_narrow_box_with_no_known_length():
     tx, signs = ab.steer(lower=-0.125, upper=0.125), np.float32([1, -1, 1])
     x, state, _ = support.train(tx, jnp.zeros(3), 10, lambda x: signs @ x)
     np.testing.assert_allclose(ab.averaged(state, x), -0.125 * signs, atol=2e-3)
+
+
+def test_a_run_of_unknown_length_does_not_throw_a_good_start_across_its_box():
+    """The start is a tenth of the box from one minimum, and a worse one lies beyond a ridge."""
+    gradient = jax.grad(lambda x, _: jnp.sum(x / 100 - jnp.cos((x - 25) * jnp.pi / 25)))
+    start = jnp.array([15.0, 20, 30, 35])
+    x, state, _ = follow(ab.steer(lower=0, upper=100), gradient, start, jnp.zeros(300))
+    np.testing.assert_allclose(ab.averaged(state, x), 24.37, atol=0.5)
 
 
 def test_ranges_give_each_parameter_its_scale():

@@ -24,28 +24,30 @@ FIRST_SHARE, _FIRST_SHARE_AT_ZERO, _SIZE_AT_ZERO = 1e-4, 1e-5, 0.3
 # After exact convergence the length must not vanish, or it could not come back.
 _LEAST_SHARE = 1e-12
 # While all batches agree, the logarithm of the length grows by up to _CLIMB in one time scale.
-_CLIMB = 90.0
+_CLIMB = 130.0
 # The memory of the running means, and the mean vote that chance alone may reach.
-_MEMORY, _CHANCE = 0.9, 0.3
+_MEMORY, _CHANCE = 0.9, 0.25
 # The feedback on the coherence has the gain _GAIN / (age + _DELAY T + 3), after Robbins and Monro.
-_GAIN, _DELAY = 10.0, 0.04
+_GAIN, _DELAY = 6.0, 0.03
 # A model with many parameters always has directions that are still far from settled. It learns best
 # at a negative coherence, since the decay later removes the noise of long steps. The tolerance for
 # that rises with the number of parameters, and has half of this value at _MANY.
-_TOLERANCE, _MANY = 0.6, 200
+_TOLERANCE, _MANY = 0.6, 150
 # No step is longer than about _CAP / sqrt(k) of the parameters' size. That cap rises with the
 # coherence. It also rises while the batches' votes are split, as they are on a plateau, which only
 # long steps leave.
-_CAP, _GREATEST_LIFT, _PLATEAU_LIFT = 0.27, 3.0, 4.0
-# A negative coherence says that the anchor is better than x, since its noise is averaged out. So
-# over about the last tenth of the run x is drawn toward it, the more the lower the coherence is.
-_RETREAT, _RETREAT_POWER = 20.0, 10
+_CAP, _GREATEST_LIFT, _PLATEAU_LIFT = 0.24, 4.0, 8.0
+# x - a sums the steps of a fixed share of the run, in which noise and oscillation cancel. Each step
+# repeats this share of their mean. That is a slow momentum, as in AdEMAMix (Pagliardini et al.,
+# arXiv:2409.03137), and speeds up the flat directions alone.
+_SLOW_MOMENTUM = 0.4
+# A negative coherence says that the anchor is better than x, since its noise is averaged out. So as
+# the decay nears 0, x is drawn toward it, the more the lower the coherence is.
+_RETREAT, _RETREAT_POWER = 30.0, 5
 # Steps of one length add nearly the same amount to all weights. If a network must grow far beyond
 # its start, that drowns the random differences between its units, and they never part again. So
 # while it grows, up to this share of a step is in proportion to the entry, which keeps them.
-_MOST_PROPORTIONAL = 0.9
-# The direction's scale forgets as k to the minus this.
-_FORGETTING = 2.0
+_MOST_PROPORTIONAL = 0.98
 
 
 class Sums(NamedTuple):
@@ -111,10 +113,12 @@ class Control(NamedTuple):
         lift /= jnp.maximum(1 - self.coherence, 1 / _GREATEST_LIFT)
         return _CAP * shape.boldness * timing.noise_factor * lift * timing.cap_factor
 
-    def retreat(self, timing: Timing) -> jax.Array:
-        """The share of the way to the anchor that a step goes."""
-        weight = _RETREAT * timing.progress**_RETREAT_POWER * timing.anchor_weight
-        return jnp.where(timing.decay > 0, jnp.clip(-weight * self.coherence, 0, 1 / 2), 0)
+    def extrapolation(self, timing: Timing) -> jax.Array:
+        """The multiple of x - a that a step adds. It is negative while x retreats to the anchor."""
+        decay, weight = jnp.minimum(timing.decay, 1), timing.anchor_weight
+        retreat = -_RETREAT * (1 - decay) ** _RETREAT_POWER * weight * self.coherence
+        factor = _SLOW_MOMENTUM * decay * weight - jnp.clip(retreat, 0, 1 / 2)
+        return jnp.where(decay > 0, factor, 0)
 
     @property
     def proportional_share(self) -> jax.Array:
@@ -127,8 +131,7 @@ class Control(NamedTuple):
         scale = jnp.sqrt(jnp.abs(sums.direction_squares) / count)
         # The scale follows a rise in one step, and a fall slowly. So the calm before a burst of
         # large gradients does not magnify it.
-        weight = _FORGETTING / (k + _FORGETTING)
-        scale = jnp.maximum(scale, self.scale ** (1 - weight) * scale**weight)
+        scale = jnp.maximum(scale, self.scale ** (k / (k + 1)) * scale ** (1 / (k + 1)))
         scale = jnp.where(sums.moving > 0, scale, self.scale)
         size = jnp.maximum(self.size, jnp.sqrt(sums.squares / jnp.maximum(sums.sized, 1)))
         # The first direction shows the sign best, even if a schedule lets it take no step.

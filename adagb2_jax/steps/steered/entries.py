@@ -12,7 +12,7 @@ from adagb2_jax.vectors.entries import at_least, at_most, clip
 # entry that covers more has a way to go, and its distance sets its length, as in DoG (Ivgi et al.,
 # arXiv:2302.12022). A large leaf takes a smaller share. In an output layer, the rows of all classes
 # that a fine-tuning run never sees have steady, tiny gradients, and would else run away.
-_DISTANCE_SHARE = 0.3
+_DISTANCE_SHARE = 0.2
 # A box is narrow if its width is below _NARROW times the parameters' size. Steps in one are at
 # least _BOX_SHARE / T^2 of its width, so that a run of ten steps can cross it.
 _NARROW, _BOX_SHARE = 4.0, 30.0
@@ -23,7 +23,7 @@ _WIDEST_AT_ZERO = 100.0
 _LONGEST_DIRECTION = 10.0
 # A step that is in proportion to its entry counts it as at most this many times the usual size.
 # Without that limit, a few entries run away from the rest.
-_LARGEST_ENTRY = 3.0
+_LARGEST_ENTRY = 2.5
 # A loss may be singular at a bound, and one gradient from there would stall Adam for thousands of
 # steps. So a step closes only a share of the gap, until the gap is tiny beside the step.
 _SHARE_OF_GAP, _TINY_GAP = 0.9, 1e-3

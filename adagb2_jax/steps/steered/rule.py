@@ -25,6 +25,8 @@ from adagb2_jax.vectors.entries import at_most
 # overshooting (Liang et al., arXiv:2411.16085). But it biases the answer where the noise is skewed.
 # So a tree that is small enough for a second pass keeps them, once the run is long enough to tell.
 _SMALL_TREE, _SHORT_RUN = 2**15, 200
+# The default direction's memories grow with the run, up to this length.
+_LONG_RUN = 10_000
 
 # By name, since not every version of optax has them all.
 _OWN_ITERATES = "ScheduleFreeState", "COCOBState", "MadgradState", "SAMState"
@@ -34,14 +36,14 @@ _OWN_ITERATES = "ScheduleFreeState", "COCOBState", "MadgradState", "SAMState"
 class Steered:
     """Steps are admissible for B_k = 0. A `model` only gives the state its released layout."""
 
-    optimizer: optax.GradientTransformation
+    optimizer: optax.GradientTransformation | None
     schedule: optax.ScalarOrSchedule
     model: Model | None
     num_steps: int | jax.Array | None = None
 
     def init(self, params: Tree) -> SteeredState:
         model = None if self.model is None else self.model.init(params)
-        inner = self.optimizer.init(trees.widen(params))
+        inner = (self.optimizer or _nadam(time_scale=1)).init(trees.widen(params))
         _warn_of_own_iterates(inner)
         return SteeredState.fresh(params, inner, model)
 
@@ -53,7 +55,8 @@ class Steered:
         # A pressed entry's gradient never fades, and would take over a direction such as Muon's.
         is_pressed = point.box.is_pressed(point.params, point.grads)
         gradient = trees.zero_where(is_pressed, finite(point.grads))
-        direction, inner = propose(self.optimizer, state.inner, _shown(point, control), gradient)
+        optimizer = self.optimizer or _nadam(timing.time_scale)
+        direction, inner = propose(optimizer, state.inner, _shown(point, control), gradient)
 
         is_small = shape.num_entries <= _SMALL_TREE
         x, offsets = trees.widen(point.params), point.box.offsets(point.params)
@@ -87,6 +90,20 @@ class Steered:
         rate = jnp.where(control.is_measuring, state.rate, rate)
         state = state.holding(control.after(sums, timing, shape))
         return step, state._replace(rate=rate, inner=inner, displacement=displacement), Work()
+
+
+def _nadam(time_scale: jax.Array | int) -> optax.GradientTransformation:
+    """Adam with Nesterov's momentum (Dozat 2016), and with memories that suit the run's length.
+
+    The second moment forgets the large gradients of a far start within 4 % of the time scale. It
+    lasts no shorter than the first, or a row that is seldom used would never come to rest. Adam's
+    usual eps would swamp the gradients of a small loss.
+    """
+    # In float32, they leave the dtype of each moment as it is.
+    steps = jnp.minimum(time_scale, _LONG_RUN).astype(jnp.float32)
+    b1: Any = 1 - steps ** (-1 / 3)
+    b2: Any = jnp.maximum(1 - 25 / steps, b1)
+    return optax.scale_by_adam(b1, b2, eps=1e-12, nesterov=True)
 
 
 def _warn_of_own_iterates(inner: optax.OptState) -> None:
@@ -141,7 +158,7 @@ def _on_leaf(
     step = entries.wanted_step(
         fixed[0], g, u, jnp.where(is_on_its_own, own, common), control, timing
     )
-    step = jnp.where(u == 0, 0, step - control.retreat(timing) * fixed[1])
+    step = jnp.where(u == 0, 0, step + control.extrapolation(timing) * fixed[1])
 
     # A frozen entry's g may be NaN. Were |p| taken from p, the TPU compiler would store p.
     abstains = is_on_its_own | (moved == 0)

@@ -16,14 +16,18 @@ _COUNTS = np.unique(np.exp2(np.arange(8 * 31) / 8).astype(np.int32) - 1)
 # The warm-up takes the same share, but no more than the usual steps unless the model is large.
 _WARM_UP_SHARE, _SHORTEST_WARM_UP, _USUAL_WARM_UP = 0.1, 10, 100
 # If no decay is to come, only the average removes the noise of long steps, so less of it is borne.
-_NOISE_WITH_NO_DECAY = 0.72
+_NOISE_WITH_NO_DECAY = 0.6
 # A run of unknown length is paced as if it had taken a tenth of its steps.
 _GUESS_PER_STEP = 10
-# But it may end at any step, so it crosses a narrow box as if only this many were left.
-_STEPS_LEFT = 4
+# But it may end at any step, so it crosses a narrow box as if only this many were left. With
+# fewer, its first steps would throw a good start across the box.
+_STEPS_LEFT = 8
 # The anchor moves toward x by L / (k + L), a polynomial-decay average (Shamir and Zhang,
 # arXiv:1212.1824), and trails by about k / L steps. With no decay it is also the run's answer.
-_L = 6.0
+_L = 4.0
+# The decay takes this last share of the run. A steady phase and then a decay that flattens toward
+# its end are what Hägele et al. (arXiv:2405.18392) find best.
+_DECAY_SHARE, _DECAY_POWER = 0.7, 1.5
 
 
 class Timing(NamedTuple):
@@ -34,7 +38,6 @@ class Timing(NamedTuple):
         age: k less the steps that are forgotten. It sets how long the rule's memory is.
         horizon: T, the run's length or a guess at it.
         deadline: the steps in which to cross a narrow box.
-        progress: the share of `num_steps` that has passed, or 0 if it is not given.
         cap_factor: what the warm-up and the step's number make of the cap on its length.
         noise_factor: lowers the cap and the tolerance if the run's length is not known.
         decay: sigma, the factor on this step.
@@ -45,7 +48,6 @@ class Timing(NamedTuple):
     age: jax.Array
     horizon: jax.Array
     deadline: jax.Array
-    progress: jax.Array
     cap_factor: jax.Array
     noise_factor: jax.Array
     decay: jax.Array
@@ -66,12 +68,9 @@ class Timing(NamedTuple):
         k, decay = steps.astype(dtype) + 1, scheduled_rate(schedule, count, dtype)
         age = k - forgotten
         known = jnp.asarray(_horizon_of(schedule) if num_steps is None else num_steps, dtype)
-        # A schedule's horizon is only a guess, and the run may go on long after it.
-        progress = jnp.zeros_like(k)
         if num_steps is not None:
-            progress = jnp.where(known >= 1, jnp.minimum(count.astype(dtype) / known, 1), jnp.nan)
-            # Defazio et al. (arXiv:2310.07831) find a linear decay the best fixed schedule.
-            decay *= 1 - progress
+            left = jnp.where(known >= 1, 1 - count.astype(dtype) / known, jnp.nan)
+            decay *= jnp.clip(left / _DECAY_SHARE, 0, 1) ** _DECAY_POWER
         is_known = known < jnp.inf
         horizon = jnp.where(is_known, jnp.maximum(known, k), _GUESS_PER_STEP * (age + 1))
         deadline = jnp.where(is_known, horizon, k + _STEPS_LEFT)
@@ -85,7 +84,7 @@ class Timing(NamedTuple):
         cap_factor = jnp.minimum(k / warm_up, 1) / jnp.sqrt(walk)
         noise_factor = jnp.where(is_known, 1, _NOISE_WITH_NO_DECAY).astype(dtype)
         weight = _L / (age + _L)
-        return cls(k, age, horizon, deadline, progress, cap_factor, noise_factor, decay, weight)
+        return cls(k, age, horizon, deadline, cap_factor, noise_factor, decay, weight)
 
     @property
     def time_scale(self) -> jax.Array:

@@ -114,6 +114,22 @@ def a_molecule(key: Key) -> Problem:
     return Problem(3 * true + error, lambda p, _: excess(p), excess, 300)
 
 
+def the_positions_of_sensors(key: Key) -> Problem:
+    """Ten sensors within 100 m, from noisy ranges to six beacons."""
+    beacons, true = jnp.split(100 * uniform(key, (16, 2)), [6])
+
+    def ranges(places: jax.Array) -> jax.Array:
+        return jnp.linalg.norm(places[:, None] - beacons[None], axis=-1)
+
+    def loss(places: jax.Array, key: Key) -> jax.Array:
+        return mean_square(ranges(places) - ranges(true) + 2 * normal(key, (10, 6)))
+
+    def excess(places: jax.Array) -> jax.Array:
+        return mean_square(ranges(places) - ranges(true))
+
+    return Problem(true + 10 * normal(split(key)[0], (10, 2)), loss, excess, 500, 0, 100)
+
+
 def twenty_steps_in_a_small_box(key: Key) -> Problem:
     x, w = uniform(key, (100,)), normal(key, (100,))
 

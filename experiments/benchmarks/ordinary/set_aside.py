@@ -120,11 +120,6 @@ def a_low_rank_completion(key: Key) -> Problem:
     return Problem(start, loss, lambda params: mean_square(params[0] @ params[1].T - true), 2000)
 
 
-def a_posterior_in_kelvin(key: Key) -> Problem:
-    mean, log_deviation = normal(key, (2, 8))
-    return gaussian_guide(290 + 10 * mean, jnp.exp(log_deviation / 2), 0.0, jnp.exp)
-
-
 def a_pharmacokinetic_curve(key: Key) -> Problem:
     def concentration(p: Any, t: jax.Array) -> jax.Array:
         loss_rate = p["clearance"] / p["volume"]
@@ -244,22 +239,6 @@ def a_logistic_growth_curve(key: Key) -> Problem:
     return calibration(key, population, ranges, 150.0, 800)
 
 
-def the_positions_of_sensors(key: Key) -> Problem:
-    """Ten sensors within 100 m, from noisy ranges to six beacons."""
-    beacons, true = jnp.split(100 * uniform(key, (16, 2)), [6])
-
-    def ranges(places: jax.Array) -> jax.Array:
-        return jnp.linalg.norm(places[:, None] - beacons[None], axis=-1)
-
-    def loss(places: jax.Array, key: Key) -> jax.Array:
-        return mean_square(ranges(places) - ranges(true) + 2 * normal(key, (10, 6)))
-
-    def excess(places: jax.Array) -> jax.Array:
-        return mean_square(ranges(places) - ranges(true))
-
-    return Problem(true + 10 * normal(split(key)[0], (10, 2)), loss, excess, 500, 0, 100)
-
-
 def a_feedback_controller(key: Key) -> Problem:
     """The gains of a linear controller, trained through 15 steps of a disturbed system."""
     dynamics = 0.9 * jnp.eye(4) + 0.12 * normal(key, (4, 4))
@@ -276,3 +255,34 @@ def a_feedback_controller(key: Key) -> Problem:
         return mean_square(jax.grad(cost)(gains, key, 4000))
 
     return Problem(jnp.zeros((4, 4)), lambda gains, key: cost(gains, key, 8), excess, 600)
+
+
+def a_posterior_of_incomes(key: Key) -> Problem:
+    mean, log_deviation = normal(key, (2, 5))
+    return gaussian_guide(2000 + 500 * mean, 30 * jnp.exp(log_deviation), 0.0, jax.nn.softplus)
+
+
+def the_pitches_of_a_chord(key: Key) -> Problem:
+    """Three frequencies in the audible range, each from a guess that is a few hertz off."""
+    true = jnp.array([260.0, 330, 390]) + 10 * normal(key, (3,))
+
+    def error(pitches: jax.Array, times: jax.Array) -> jax.Array:
+        found, heard = (jnp.sin(2 * jnp.pi * jnp.outer(times, f)).sum(1) for f in (pitches, true))
+        return found - heard
+
+    def loss(pitches: jax.Array, key: Key) -> jax.Array:
+        return mean_square(error(pitches, uniform(key, (32,)) / 50) + normal(split(key)[0], (32,)))
+
+    def excess(pitches: jax.Array) -> jax.Array:
+        return mean_square(error(pitches, jnp.linspace(0, 1 / 50, 400)))
+
+    return Problem(true + 5 * normal(split(key)[0], (3,)), loss, excess, 700, 20, 2000)
+
+
+def a_network_of_delivery_minutes(key: Key) -> Problem:
+    """The inputs are distances in kilometres."""
+
+    def minutes(x: jax.Array) -> jax.Array:
+        return 25 + 8 * jnp.hypot(x[:, 0], x[:, 1]) + 4 * jax.nn.relu(x[:, 2])
+
+    return regression(key, mlp([48, 16, 1], nn.gelu), minutes, 1800, lambda x: 5 * x, noise=3.0)

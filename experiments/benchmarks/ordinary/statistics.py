@@ -46,6 +46,11 @@ def a_wide_posterior(key: Key) -> Problem:
     return gaussian_guide(5 * mean, jnp.exp(log_deviation - 1), -2.0, jax.nn.softplus)
 
 
+def a_posterior_in_kelvin(key: Key) -> Problem:
+    mean, log_deviation = normal(key, (2, 8))
+    return gaussian_guide(290 + 10 * mean, jnp.exp(log_deviation / 2), 0.0, jnp.exp)
+
+
 def many_scales_above_a_floor(key: Key) -> Problem:
     mean, log_deviation = normal(key, (2, 12))
     problem = gaussian_guide(mean, 0.05 * jnp.exp(log_deviation), 1.0, lambda scale: scale)

@@ -40,6 +40,7 @@ DEVELOPMENT: list[Maker] = [
     networks.a_convex_network,
     networks.a_small_language_model,
     statistics.a_wide_posterior,
+    statistics.a_posterior_in_kelvin,
     statistics.many_scales_above_a_floor,
     statistics.correlated_inputs_from_zeros,
     statistics.columns_in_different_units,
@@ -59,6 +60,7 @@ DEVELOPMENT: list[Maker] = [
     physics.a_trajectory,
     physics.a_hologram_in_fifty_steps,
     physics.a_molecule,
+    physics.the_positions_of_sensors,
     physics.an_attack_in_ten_steps,
     physics.an_attack_on_raw_pixels,
 ]
@@ -71,7 +73,6 @@ SET_ASIDE: list[Maker] = [
     set_aside.classes_that_are_relabelled,
     set_aside.a_poisson_regression,
     set_aside.a_low_rank_completion,
-    set_aside.a_posterior_in_kelvin,
     set_aside.a_pharmacokinetic_curve,
     set_aside.a_filter_in_a_hundred_steps,
     set_aside.a_residual_network,
@@ -83,8 +84,10 @@ SET_ASIDE: list[Maker] = [
     set_aside.a_blurred_image,
     set_aside.a_portfolio,
     set_aside.a_logistic_growth_curve,
-    set_aside.the_positions_of_sensors,
     set_aside.a_feedback_controller,
+    set_aside.a_posterior_of_incomes,
+    set_aside.the_pitches_of_a_chord,
+    set_aside.a_network_of_delivery_minutes,
 ]
 
 
