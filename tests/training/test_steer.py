@@ -68,7 +68,7 @@ def in_numpy(x, horizon, boldness):
             share = np.clip(coherence, 0, 0.98) * np.clip(size / start_size - 1, 0, 1)
             step *= 1 - share + share * np.minimum(np.abs(x) / size, 2.5)
             retreat = np.clip(-30 * (1 - decay) ** 5 * weight * coherence, 0, 0.5)
-            step += (0.4 * decay * weight - retreat) * moved
+            step += (0.3 * decay * weight - retreat) * moved
         if k < 200 or g @ step > 0:
             step = np.where(g * step > 0, 0, step)
 
@@ -83,7 +83,7 @@ def in_numpy(x, horizon, boldness):
             nearness = min(length / (size * lifted(vote, coherence)), 1) ** (1 - boldness)
             bonus = np.clip(-coherence, nearness * tolerance, tolerance)
             vote += memory * (np.sign(c) - vote)
-            climb = min(130 / time_scale, 1) * max(vote - 0.25, 0) / 0.75 * (c > 0)
+            climb = min(120 / time_scale, 1) * max(vote - 0.25, 0) / 0.75 * (c > 0)
             length *= np.exp(boldness * (climb + 6 * (c + bonus) / (age + 0.03 * total + 3)))
             age -= climb * max(age - 100, 0)
             coherence += memory * (c - coherence)
@@ -171,7 +171,7 @@ def test_weights_decay_where_the_gradient_is_0():
     """They do so faster than in optax, by no more than the slow momentum adds to any step."""
     tx = ab.steer(optax.adamw(1.0, weight_decay=0.1), lower=0, schedule=DECAY)
     x, _, rates = train(tx, jnp.ones(9), lambda x, batch: squares(x[:8], batch))
-    assert np.prod(1 - 0.1 * rates / 0.6) < x[8] < np.prod(1 - 0.1 * rates) < 0.9
+    assert np.prod(1 - 0.1 * rates / 0.7) < x[8] < np.prod(1 - 0.1 * rates) < 0.9
 
 
 @pytest.mark.lenient

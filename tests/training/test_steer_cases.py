@@ -117,7 +117,7 @@ def test_a_network_leaves_the_plateau_around_tiny_weights():
 
 
 def test_rows_with_a_faint_but_steady_gradient_do_not_run_away():
-    """Adam moves such an entry by the sum of its rates, and the slow momentum by up to 2/3 more.
+    """Adam moves such an entry by the sum of its rates, and the slow momentum by up to 3/7 more.
 
     A scalar beside the table goes much farther.
     """
@@ -130,7 +130,7 @@ def test_rows_with_a_faint_but_steady_gradient_do_not_run_away():
 
     keys = jax.random.split(jax.random.key(0), 400)
     end, _, rates = follow(ab.steer(num_steps=400), gradient, (table, jnp.ones(())), keys)
-    np.testing.assert_allclose((table[:32] - end[0][:32]) / rates.sum(), 4 / 3, atol=1 / 3)
+    np.testing.assert_allclose((table[:32] - end[0][:32]) / rates.sum(), 1 + 3 / 14, atol=3 / 14)
     assert end[1] - 1 > 5 * rates.sum()
 
 
@@ -158,11 +158,15 @@ def test_ten_steps_cross_a_narrow_box_with_no_known_length():
 
 
 def test_a_run_of_unknown_length_does_not_throw_a_good_start_across_its_box():
-    """The start is a tenth of the box from one minimum, and a worse one lies beyond a ridge."""
-    gradient = jax.grad(lambda x, _: jnp.sum(x / 100 - jnp.cos((x - 25) * jnp.pi / 25)))
-    start = jnp.array([15.0, 20, 30, 35])
-    x, state, _ = follow(ab.steer(lower=0, upper=100), gradient, start, jnp.zeros(300))
-    np.testing.assert_allclose(ab.averaged(state, x), 24.37, atol=0.5)
+    """Ranges to three beacons in nearly one line also fit the mirror image, but less well."""
+    beacons, true = jnp.array([[20.0, 50], [50, 53], [80, 50]]), jnp.array([[40.0, 70], [65, 75]])
+
+    def ranges(places):
+        return jnp.linalg.norm(places[:, None] - beacons[None], axis=-1)
+
+    gradient = jax.grad(lambda places, _: jnp.sum((ranges(places) - ranges(true)) ** 2))
+    x, state, _ = follow(ab.steer(lower=0, upper=100), gradient, true + 5, jnp.zeros(300))
+    np.testing.assert_allclose(ab.averaged(state, x), true, atol=0.5)
 
 
 def test_ranges_give_each_parameter_its_scale():

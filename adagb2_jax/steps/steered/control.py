@@ -24,7 +24,7 @@ FIRST_SHARE, _FIRST_SHARE_AT_ZERO, _SIZE_AT_ZERO = 1e-4, 1e-5, 0.3
 # After exact convergence the length must not vanish, or it could not come back.
 _LEAST_SHARE = 1e-12
 # While all batches agree, the logarithm of the length grows by up to _CLIMB in one time scale.
-_CLIMB = 130.0
+_CLIMB = 120.0
 # The memory of the running means, and the mean vote that chance alone may reach.
 _MEMORY, _CHANCE = 0.9, 0.25
 # The feedback on the coherence has the gain _GAIN / (age + _DELAY T + 3), after Robbins and Monro.
@@ -40,7 +40,7 @@ _CAP, _GREATEST_LIFT, _PLATEAU_LIFT = 0.24, 4.0, 8.0
 # x - a sums the steps of a fixed share of the run, in which noise and oscillation cancel. Each step
 # repeats this share of their mean. That is a slow momentum, as in AdEMAMix (Pagliardini et al.,
 # arXiv:2409.03137), and speeds up the flat directions alone.
-_SLOW_MOMENTUM = 0.4
+_SLOW_MOMENTUM = 0.3
 # A negative coherence says that the anchor is better than x, since its noise is averaged out. So as
 # the decay nears 0, x is drawn toward it, the more the lower the coherence is.
 _RETREAT, _RETREAT_POWER = 30.0, 5
