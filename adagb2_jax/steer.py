@@ -82,7 +82,7 @@ def steer(
 def averaged(state: optax.OptState, params: Tree) -> Tree:
     """The weights to evaluate or keep from a run of `steer` that has no decay.
 
-    They are an average of about the last fifth of the iterates, which removes noise as a decay
+    They are an average of about the last sixth of the iterates, which removes noise as a decay
     would, and of fewer if the task has changed. They are inside the box, and have the dtypes of
     `params`. Go on training from `params`.
 

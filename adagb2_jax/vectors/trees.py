@@ -15,7 +15,7 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
 Tree = Any
-_LONGEST_ROW, _SHORT_VECTOR = 1024, 2**16
+_ROW, _LONGEST_SUM, _SHORT_VECTOR = 1024, 4096, 2**16
 _LEAVES_A_KERNEL = 8
 
 
@@ -105,11 +105,12 @@ def totals(*terms: Tree) -> list[jax.Array]:
         size, rank = leaves[0].size, leaves[0].ndim
         if any(map(may_be_split, leaves)):
             return [jnp.sum(leaf) for leaf in leaves]
-        # XLA adds these terms one by one, so a long sum goes by rows to keep its accuracy.
-        if rank <= 1:
-            width = max(w for w in range(1, _LONGEST_ROW + 1) if size % w == 0)
+        # XLA adds these terms one by one, so only short sums are left to it in this form.
+        if rank <= 1 or leaves[0].shape[-1] > _LONGEST_SUM:
+            width = max(w for w in range(1, _ROW + 1) if size % w == 0)
             leaves, rank = tuple(leaf.reshape(size // width, width) for leaf in leaves), 2
-        return _sums(_sums(leaves, range(rank - 1, rank)), range(rank - 1))
+        rows = _sums(leaves, range(rank - 1, rank))
+        return _sums(rows, range(rank - 1)) if rows[0].size <= _LONGEST_SUM else rows
 
     rows = [on_leaves(*leaves) for leaves in zip(*map(jax.tree.leaves, terms), strict=True)]
     return [total([row[index] for row in rows]) for index in range(len(terms))]
@@ -130,9 +131,9 @@ def fast_totals(*terms: Tree) -> list[jax.Array]:
         joined = [jnp.concatenate([r.ravel().astype(dtype) for r in each]) for each in columns]
         return list(_sums(joined, range(1)))
 
-    # XLA's TPU compiler fuses no reduction that has several results with other work. A GPU's kernel
-    # needs such a one to work in place, and a CPU would else store every term.
-    return jax.lax.platform_dependent(*terms, tpu=one_by_one, default=by_rows)
+    # A GPU's kernel works in place only if one reduction gives all of its sums. XLA's TPU compiler
+    # fuses no such reduction with other work.
+    return jax.lax.platform_dependent(*terms, cpu=totals, tpu=one_by_one, default=by_rows)
 
 
 def _row_sums(leaves: tuple[jax.Array, ...]) -> Any:

@@ -41,7 +41,8 @@ def in_numpy(x, horizon, boldness):
         a = INPUTS[rows].astype(float)
         g = 2 * a.T @ (a @ x - TARGETS[rows]) / len(a)
         age += 1
-        total, weight = horizon or 10 * (age + 1), 4 / (age + 4)
+        total, power = horizon or 10 * (age + 1), 3.5 if horizon else 6
+        weight = power / (age + power)
         time_scale = min(total, 10 * max(age + 1, 100))
         b1 = 1 - min(time_scale, 10_000) ** (-1 / 3)
         b2 = max(1 - 25 / min(time_scale, 10_000), b1)
@@ -56,7 +57,7 @@ def in_numpy(x, horizon, boldness):
         cap /= (walk * max(walk / 100, 1) ** (boldness - 1)) ** 0.5
 
         def lifted(vote, coherence, cap=cap):
-            return cap * 8 ** (1 - abs(vote)) / max(1 - coherence, 1 / 4)
+            return cap * 8 ** (1 - abs(vote)) / max(1 - coherence, 1 / 3)
 
         own = 0.2 * boldness * weight**0.5 * np.abs(moved)
         own = np.minimum(own, lifted(vote, coherence) * np.maximum(np.abs(x), size))
@@ -83,8 +84,8 @@ def in_numpy(x, horizon, boldness):
             nearness = min(length / (size * lifted(vote, coherence)), 1) ** (1 - boldness)
             bonus = np.clip(-coherence, nearness * tolerance, tolerance)
             vote += memory * (np.sign(c) - vote)
-            climb = min(120 / time_scale, 1) * max(vote - 0.25, 0) / 0.75 * (c > 0)
-            length *= np.exp(boldness * (climb + 6 * (c + bonus) / (age + 0.03 * total + 3)))
+            climb = min(100 / time_scale, 1) * max(vote - 0.25, 0) / 0.75 * (c > 0)
+            length *= np.exp(boldness * (climb + 8 * (c + bonus) / (age + 0.03 * total + 3)))
             age -= climb * max(age - 100, 0)
             coherence += memory * (c - coherence)
         length = min(length, size * lifted(vote, coherence))

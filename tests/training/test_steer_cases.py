@@ -257,3 +257,11 @@ def test_a_large_tree_trains_with_no_entry_ever_going_uphill():
     (x, _), rises = jax.lax.scan(step, (start, tx.init(start)), length=250)
     assert rises.max() <= 0
     np.testing.assert_allclose(x, best, atol=1e-2)
+
+
+@pytest.mark.parametrize("shape", [(2 * 10**6,), (2, 10**6), (10**6, 2)])
+def test_the_size_of_a_long_leaf_is_measured_accurately(shape):
+    """Summed one by one in float32, these squares would be off by several percent."""
+    tx, x = ab.steer(num_steps=100), jnp.full(shape, 0.1)
+    control = jax.jit(tx.update)(x - 1, tx.init(x), x)[1].step.control()
+    np.testing.assert_allclose(control.size, 0.1, rtol=1e-4)

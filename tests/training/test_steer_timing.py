@@ -63,3 +63,18 @@ def test_steps_past_the_end_leave_the_parameters():
     assert not np.array_equal(path["bias"][18], path["bias"][19])
     np.testing.assert_array_equal(path["bias"][19:], np.tile(path["bias"][19], (11, 1)))
     assert state.step.rate == 0
+
+
+@pytest.mark.parametrize("num_steps", [41, 100, 3000])
+def test_the_first_update_past_the_end_is_0(num_steps):
+    """XLA divides by a constant through its reciprocal, by which 41 / 41 is below 1."""
+    tx = ab.steer(num_steps=num_steps)
+
+    def step(carry, noise):
+        updates, state = tx.update(carry[0] + noise, carry[1], carry[0])
+        return (carry[0] + updates, state), updates
+
+    noise = np.random.default_rng(0).normal(size=(num_steps + 1, 50)).astype("float32")
+    updates = jax.lax.scan(step, (noise[0], tx.init(noise[0])), noise)[1]
+    assert np.any(updates[-2])
+    assert not np.any(updates[-1])

@@ -24,11 +24,11 @@ FIRST_SHARE, _FIRST_SHARE_AT_ZERO, _SIZE_AT_ZERO = 1e-4, 1e-5, 0.3
 # After exact convergence the length must not vanish, or it could not come back.
 _LEAST_SHARE = 1e-12
 # While all batches agree, the logarithm of the length grows by up to _CLIMB in one time scale.
-_CLIMB = 120.0
+_CLIMB = 100.0
 # The memory of the running means, and the mean vote that chance alone may reach.
 _MEMORY, _CHANCE = 0.9, 0.25
 # The feedback on the coherence has the gain _GAIN / (age + _DELAY T + 3), after Robbins and Monro.
-_GAIN, _DELAY = 6.0, 0.03
+_GAIN, _DELAY = 8.0, 0.03
 # A model with many parameters always has directions that are still far from settled. It learns best
 # at a negative coherence, since the decay later removes the noise of long steps. The tolerance for
 # that rises with the number of parameters, and has half of this value at _MANY.
@@ -36,10 +36,10 @@ _TOLERANCE, _MANY = 0.6, 150
 # No step is longer than about _CAP / sqrt(k) of the parameters' size. That cap rises with the
 # coherence. It also rises while the batches' votes are split, as they are on a plateau, which only
 # long steps leave.
-_CAP, _GREATEST_LIFT, _PLATEAU_LIFT = 0.24, 4.0, 8.0
-# x - a sums the steps of a fixed share of the run, in which noise and oscillation cancel. Each step
-# repeats this share of their mean. That is a slow momentum, as in AdEMAMix (Pagliardini et al.,
-# arXiv:2409.03137), and speeds up the flat directions alone.
+_CAP, _GREATEST_LIFT, _PLATEAU_LIFT = 0.24, 3.0, 8.0
+# x - a is a sum of many steps, in which noise and oscillation cancel. Each new step adds this
+# multiple of their mean. That is a slow momentum, as in AdEMAMix (Pagliardini et al.,
+# arXiv:2409.03137), and it speeds up the flat directions alone.
 _SLOW_MOMENTUM = 0.3
 # A negative coherence says that the anchor is better than x, since its noise is averaged out. So as
 # the decay nears 0, x is drawn toward it, the more the lower the coherence is.
@@ -116,7 +116,7 @@ class Control(NamedTuple):
     def extrapolation(self, timing: Timing) -> jax.Array:
         """The multiple of x - a that a step adds. It is negative while x retreats to the anchor."""
         decay, weight = jnp.minimum(timing.decay, 1), timing.anchor_weight
-        retreat = -_RETREAT * (1 - decay) ** _RETREAT_POWER * weight * self.coherence
+        retreat = -_RETREAT * timing.decayed**_RETREAT_POWER * weight * self.coherence
         factor = _SLOW_MOMENTUM * decay * weight - jnp.clip(retreat, 0, 1 / 2)
         return jnp.where(decay > 0, factor, 0)
 

@@ -54,7 +54,7 @@ def wanted_step(
 ) -> jax.Array:
     """The first step knows neither the direction's scale nor its sign, and moves x a little."""
     factor = jnp.sign(control.orientation) / jnp.where(control.is_measuring, 1, control.scale)
-    # An entry with no gradient decays as in optax.
+    # Weight decay is in proportion to its entry already, so one with no gradient is left out.
     share = jnp.where(g == 0, 0, control.proportional_share)
     length *= 1 - share + share * at_most(jnp.abs(x) / control.unit, _LARGEST_ENTRY)
     steered = length * clip(factor * u, -_LONGEST_DIRECTION, _LONGEST_DIRECTION)

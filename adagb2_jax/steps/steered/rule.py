@@ -95,11 +95,11 @@ class Steered:
 def _nadam(time_scale: jax.Array | int) -> optax.GradientTransformation:
     """Adam with Nesterov's momentum (Dozat 2016), and with memories that suit the run's length.
 
-    The second moment forgets the large gradients of a far start within 4 % of the time scale. It
-    lasts no shorter than the first, or a row that is seldom used would never come to rest. Adam's
-    usual eps would swamp the gradients of a small loss.
+    Both rules are empirical. The second moment remembers a twenty-fifth of the time scale, and so
+    soon forgets the large gradients of a far start. But b2 is at least b1, so that the direction of
+    a row that is seldom used fades. Adam's usual eps would swamp the gradients of a small loss.
     """
-    # In float32, they leave the dtype of each moment as it is.
+    # As float32 numbers, b1 and b2 leave the dtype of each moment as it is.
     steps = jnp.minimum(time_scale, _LONG_RUN).astype(jnp.float32)
     b1: Any = 1 - steps ** (-1 / 3)
     b2: Any = jnp.maximum(1 - 25 / steps, b1)
@@ -153,7 +153,7 @@ def _on_leaf(
     fixed = jax.lax.stop_gradient((x, moved, width))
     common, own = entries.step_lengths(*fixed, control, timing, cap)
     # An entry that travels on its own says nothing of the common length. One with no gradient
-    # stays with that length, so that it decays as in optax.
+    # stays with that length, or its own weight decay would speed it up.
     is_on_its_own = (own > common) & (g != 0)
     step = entries.wanted_step(
         fixed[0], g, u, jnp.where(is_on_its_own, own, common), control, timing

@@ -23,10 +23,11 @@ _GUESS_PER_STEP = 10
 # fewer, its first steps would throw a good start across the box.
 _STEPS_LEFT = 8
 # The anchor moves toward x by L / (k + L), a polynomial-decay average (Shamir and Zhang,
-# arXiv:1212.1824), and trails by about k / L steps. With no decay it is also the run's answer.
-_L = 4.0
-# The decay takes this last share of the run. A steady phase and then a decay that flattens toward
-# its end are what Hägele et al. (arXiv:2405.18392) find best.
+# arXiv:1212.1824), and trails by about k / L steps. With no decay it is also the run's answer, and
+# must keep closer.
+_L, _L_WITH_NO_DECAY = 3.5, 6.0
+# The rate is steady at first, and decays over this last share of the run, ever more gently. Hägele
+# et al. (arXiv:2405.18392) study such schedules. The two values are empirical.
 _DECAY_SHARE, _DECAY_POWER = 0.7, 1.5
 
 
@@ -41,6 +42,7 @@ class Timing(NamedTuple):
         cap_factor: what the warm-up and the step's number make of the cap on its length.
         noise_factor: lowers the cap and the tolerance if the run's length is not known.
         decay: sigma, the factor on this step.
+        decayed: 1 - sigma, or 0 if the run's length is not known.
         anchor_weight: how far the anchor moves toward x.
     """
 
@@ -51,6 +53,7 @@ class Timing(NamedTuple):
     cap_factor: jax.Array
     noise_factor: jax.Array
     decay: jax.Array
+    decayed: jax.Array
     anchor_weight: jax.Array
 
     @classmethod
@@ -69,7 +72,7 @@ class Timing(NamedTuple):
         age = k - forgotten
         known = jnp.asarray(_horizon_of(schedule) if num_steps is None else num_steps, dtype)
         if num_steps is not None:
-            left = jnp.where(known >= 1, 1 - count.astype(dtype) / known, jnp.nan)
+            left = jnp.where(known >= 1, (known - count.astype(dtype)) / known, jnp.nan)
             decay *= jnp.clip(left / _DECAY_SHARE, 0, 1) ** _DECAY_POWER
         is_known = known < jnp.inf
         horizon = jnp.where(is_known, jnp.maximum(known, k), _GUESS_PER_STEP * (age + 1))
@@ -83,8 +86,10 @@ class Timing(NamedTuple):
         walk *= jnp.maximum(walk / _USUAL_WARM_UP, 1) ** (shape.boldness - 1)
         cap_factor = jnp.minimum(k / warm_up, 1) / jnp.sqrt(walk)
         noise_factor = jnp.where(is_known, 1, _NOISE_WITH_NO_DECAY).astype(dtype)
-        weight = _L / (age + _L)
-        return cls(k, age, horizon, deadline, cap_factor, noise_factor, decay, weight)
+        decayed = jnp.where(is_known, jnp.maximum(1 - decay, 0), 0)
+        power = jnp.where(is_known, _L, _L_WITH_NO_DECAY).astype(dtype)
+        weight = power / (age + power)
+        return cls(k, age, horizon, deadline, cap_factor, noise_factor, decay, decayed, weight)
 
     @property
     def time_scale(self) -> jax.Array:
