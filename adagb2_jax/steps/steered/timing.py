@@ -24,7 +24,7 @@ _GUESS_PER_STEP = 10
 _STEPS_LEFT = 8
 # The anchor moves toward x by L / (k + L), a polynomial-decay average (Shamir and Zhang,
 # arXiv:1212.1824), and trails by about k / L steps. With no decay it is also the run's answer, and
-# must keep closer.
+# keeps closer to x, so that it follows a change of the task.
 _L, _L_WITH_NO_DECAY = 3.5, 6.0
 # The rate is steady at first, and decays over this last share of the run, ever more gently. Hägele
 # et al. (arXiv:2405.18392) study such schedules. The two values are empirical.
