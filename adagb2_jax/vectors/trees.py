@@ -15,7 +15,8 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
 Tree = Any
-_ROW, _LONGEST_SUM, _SHORT_VECTOR = 1024, 4096, 2**16
+# A long leaf is summed in rows of up to _ROW entries. At most _LONGEST_SUM terms are added in turn.
+_ROW, _LONGEST_SUM, _SHORT_VECTOR = 1024, 8192, 2**16
 _LEAVES_A_KERNEL = 8
 
 

@@ -10,6 +10,7 @@ import optax
 
 from adagb2_jax.box import Box
 from adagb2_jax.curvature._autodiff import as_operator
+from adagb2_jax.problem.definition import Linear
 from adagb2_jax.solving import scaling
 from adagb2_jax.solving.termination import relative_length
 from adagb2_jax.steps.newton_cg import active_set_cg
@@ -18,8 +19,6 @@ from adagb2_jax.vectors import Tree, trees
 from adagb2_jax.vectors.scatter import scatter
 
 _PRODUCTS_PER_VARIABLE, _MOST_PRODUCTS = 20, 100_000
-
-Linear = Callable[[Tree], Tree]
 
 
 @dataclasses.dataclass(frozen=True)
