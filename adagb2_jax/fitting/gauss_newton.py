@@ -12,7 +12,7 @@ import optax
 from adagb2_jax.curvature import _autodiff
 from adagb2_jax.oracles.protocol import Draw, Function, Oracle
 from adagb2_jax.problem import Problem, static_field
-from adagb2_jax.problem.definition import Linear
+from adagb2_jax.problem.definition import Expansion, Linear
 from adagb2_jax.problem.forward_mode import MOST_VARIABLES, in_forward_mode
 from adagb2_jax.vectors import Tree, control, stacks, trees
 from adagb2_jax.vectors.checks import is_concrete, leaf_name
@@ -166,12 +166,12 @@ class FitProblem(Problem):
         value, gradient = jax.value_and_grad(self._over(unit, self.value_fn(x)))(x)
         return value, gradient, lambda v: vjp(weights * jvp(v))[0]
 
-    def expand(self, x: jax.Array, scale: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    def expand(self, x: jax.Array, scale: jax.Array) -> Expansion:
         r, jvp = self.linearized(x)
         value, slopes, weights = self.weigh(r)
         if x.size * r.size > LARGEST_JACOBIAN:
             gradient = jax.linear_transpose(jvp, x)(slopes)[0] * scale
-            return value, gradient, gram_by_products(jvp, weights, scale)
+            return value, gradient, lambda: gram_by_products(jvp, weights, scale)
         # This branch is always taken. It makes XLA store the pass that all columns share, whose
         # sines and cosines it would otherwise repeat for each of them.
         columns = control.cond(
@@ -181,7 +181,7 @@ class FitProblem(Problem):
             r,
         )
         weighted = columns * jnp.atleast_2d(jnp.asarray(weights, r.dtype))
-        return value, _matmul(columns, slopes), _matmul(weighted, columns.T)
+        return value, _matmul(columns, slopes), lambda: _matmul(weighted, columns.T)
 
 
 def _matmul(left: jax.Array, right: jax.Array) -> jax.Array:

@@ -22,6 +22,8 @@ from adagb2_jax.vectors import Tree, trees
 from adagb2_jax.vectors.packing import Packing
 
 Linear = Callable[[Tree], Tree]
+# A value, its gradient, and a function that forms the matrix B.
+Expansion = tuple[jax.Array, jax.Array, Callable[[], jax.Array]]
 
 
 class Code(NamedTuple):
@@ -241,11 +243,11 @@ class Problem:
     def _over(unit: Any, loss: Callable[[Tree], jax.Array]) -> Callable[[Tree], jax.Array]:
         return lambda x: (value := trees.widen(loss(x))) / jnp.asarray(unit, value.dtype)
 
-    def expand(self, x: jax.Array, scale: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """The loss at a flat x, and its gradient and the matrix B in the variables x / scale."""
+    def expand(self, x: jax.Array, scale: jax.Array) -> Expansion:
+        """The loss at a flat x, and its gradient and B in the variables x / scale."""
         value, gradient, linear = self.linearize(x)
-        matrix = jax.vmap(lambda v: linear(v) * scale)(jnp.diag(scale))
-        return value.astype(x.dtype), gradient * scale, matrix
+        column = jax.vmap(lambda v: linear(v) * scale)
+        return value.astype(x.dtype), gradient * scale, lambda: column(jnp.diag(scale))
 
     def outputs(self, params: Tree, *keys: jax.Array) -> tuple[Any, Any]:
         """What a plain function returns, and its auxiliary output or None."""

@@ -1,7 +1,7 @@
 """The loop that every search runs in: it takes steps, has its point verified, and goes on or ends.
 
-Under `jit` or `vmap` the loop is one program. Otherwise Python runs it, so that it can be watched
-and interrupted, and so that the verification is compiled only if it is needed.
+Here Python runs the loop, so that it can be watched and interrupted, and so that the verification
+is compiled only if it is needed. Under `jit` or `vmap`, `program.py` runs it instead.
 """
 
 import functools
@@ -17,7 +17,6 @@ from adagb2_jax.problem import Problem, compilation, compiled
 from adagb2_jax.solving.monitor import Monitor
 from adagb2_jax.solving.result import Result
 from adagb2_jax.solving.termination import Limits
-from adagb2_jax.vectors import control, trees
 
 # What a search does next.
 APPROACH, STEP, VERIFY, END = range(4)
@@ -55,26 +54,6 @@ class Search(Protocol):
 
     def result(self, state: Any) -> Result:
         """The result so far. Its status is `STOPPED` until the phase is `END`."""
-
-
-@functools.partial(compiled, static_argnums=2)
-def in_one_program(problem: Problem, limits: Limits, kind: type[Search], key_data: Any) -> Result:
-    search, anchor = kind(problem, limits), _anchor(problem)
-
-    def one_round(state: Any) -> Any:
-        state = _iterate(search, state, lambda _: True, anchor)
-        is_due = search.phase(state) == VERIFY
-
-        def verified() -> Any:
-            return trees.select(is_due, search.verify(state), state)
-
-        return control.cond(control.in_any_lane(is_due), verified, lambda: state, anchor)
-
-    def goes_on(state: Any) -> jax.Array:
-        # A round leaves a finished lane of `vmap` as it is, so the loop need not protect it.
-        return control.in_any_lane(search.phase(state) != END)
-
-    return search.result(control.while_loop(goes_on, one_round, search.start(key_data), anchor))
 
 
 def from_host(
@@ -118,7 +97,13 @@ def _steps(problem: Problem, limits: Limits, kind: type[Search], state: Any, str
     """No step begins once `stretch` evaluations have been made."""
     search = kind(problem, limits)
     before = search.result(state).num_evaluations
-    state = _iterate(search, state, lambda at: search.result(at).num_evaluations - before < stretch)
+    for phase, iteration in search.iterations.items():
+
+        def goes_on(at: Any, phase: int = phase) -> jax.Array:
+            spent = search.result(at).num_evaluations - before
+            return (search.phase(at) == phase) & (spent < stretch)
+
+        state = jax.lax.while_loop(goes_on, iteration, state)
     return state, search.phase(state), search.result(state)
 
 
@@ -127,21 +112,3 @@ def _verify(problem: Problem, limits: Limits, kind: type[Search], state: Any) ->
     search = kind(problem, limits)
     state = search.verify(state)
     return state, search.phase(state), search.result(state)
-
-
-def _iterate(search: Search, state: Any, may_go_on: Callable[[Any], Any], anchor: Any = ()) -> Any:
-    """Each phase has a loop of its own, since under `vmap` a branch would run both."""
-    for phase, iteration in search.iterations.items():
-
-        def goes_on(at: Any, phase: int = phase) -> jax.Array:
-            return (search.phase(at) == phase) & may_go_on(at)
-
-        state = control.while_loop(goes_on, iteration, state, anchor)
-    return state
-
-
-def _anchor(problem: Problem) -> list[Any]:
-    """Values whose types say over which axes of `shard_map` the solve varies."""
-    if not jax.sharding.get_abstract_mesh().manual_axes:
-        return []
-    return [*jax.tree.leaves(problem), problem.value_fn(problem.start)(problem.start)]

@@ -11,7 +11,7 @@ from adagb2_jax.settings import check_count, check_number
 from adagb2_jax.vectors import Tree, is_concrete, trees
 
 # The rounding error of a sum of many terms is taken to be this many units in its last place.
-_ULPS = 4
+ULPS = 4
 # The half-width of the confidence interval around a mean of samples.
 STANDARD_ERRORS = 3.0
 
@@ -40,6 +40,10 @@ class Limits(NamedTuple):
         budgets = _typed(max_steps, np.int32), _typed(max_evaluations, np.int32)
         return cls(_typed(bound, dtype), np.bool_(tol is not None), *budgets)
 
+    def is_met(self, criticality: jax.Array) -> jax.Array:
+        """Whether the caller gave a `tol`, and this criticality is within it."""
+        return self.is_absolute & (criticality <= self.tol)
+
 
 def default_tolerance(problem: Problem) -> float:
     eps = trees.resolution(problem.x0)
@@ -52,7 +56,7 @@ def rounding(value: jax.Array, x: Tree, root_curvature: Tree) -> jax.Array:
     The second part is all there is where the loss is 0. `root_curvature` is the square root of the
     curvature along each variable.
     """
-    error = _ULPS * trees.resolution(x)
+    error = ULPS * trees.resolution(x)
     moved = trees.scale(error, trees.multiply(trees.widen(x), root_curvature))
     return error * jnp.abs(value).astype(trees.scalar_dtype(x)) + trees.dot(moved, moved)
 

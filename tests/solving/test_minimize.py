@@ -252,3 +252,27 @@ def test_a_dense_step_ends_on_its_bound_exactly(x64):
     assert 0.02 + (0.001 - 0.02) > 0.001
     result = ab.minimize(lambda x: (x + 1) ** 2, 0.02, lower=0.001, scale=1.0, tol=1e-6)
     assert result.x == 0.001
+
+
+def test_a_hessian_that_still_fits_is_kept(x64):
+    matrix = np.diag(np.arange(1.0, 9)) + 0.5
+    target = np.linspace(50, 90, 8)
+    result = ab.minimize(
+        lambda x: (x - target) @ matrix @ (x - target) + x[0] ** 4 / 1e6, np.ones(8)
+    )
+    assert result.success
+    gradient = 2 * matrix @ (result.x - target) + np.eye(8)[0] * 4 * result.x[0] ** 3 / 1e6
+    np.testing.assert_allclose(gradient, 0, atol=1e-6)
+    # With a Hessian at each point, there would be more than nine evaluations for each step.
+    assert result.num_evaluations < 9 * result.num_steps
+
+
+def test_a_saddle_that_a_kept_hessian_does_not_show_is_left(x64):
+    # Along x[1] = 0 the loss is quadratic, so the first Hessian predicts every gradient.
+    def loss(x):
+        return (x[0] - 9) ** 2 + (2 - x[0]) * x[1] ** 2 + x[1] ** 4
+
+    for upper in 4.0, 20.0:
+        result = ab.minimize(loss, [1.0, 0.0], upper=[upper, 9])
+        first = min(upper, 17 / 1.5)
+        np.testing.assert_allclose([result.x[0], result.x[1] ** 2], [first, first / 2 - 1])

@@ -164,7 +164,11 @@ def test_scale_says_what_the_start_cannot():
             jax.effects_barrier()
             assert result.success
             assert float(result.x["centre"]) == pytest.approx(1e6, abs=1e-3)
-            assert (np.max(np.abs(tried)) < 1) == (scale is not None)
+            # The first step that moves the centre is within a third of its scale.
+            first = next(offset for offset in tried if abs(offset - 0.75) > 1e-3)
+            assert (abs(first - 0.75) < 0.5 / 3) == (scale is not None)
+            assert scale is None or np.max(np.abs(tried)) < 1
+            tried.clear()
 
 
 @pytest.mark.parametrize("scale", [0, -1.0, [1, np.nan], [1, 2, 3], "big"])

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from adagb2_jax.contract import Trial
 from adagb2_jax.solving import scaling, termination
-from adagb2_jax.solving.dense.elimination import diagonal
+from adagb2_jax.solving.dense.elimination import diagonal, times
 from adagb2_jax.solving.dense.region import TrustRegion
 from adagb2_jax.solving.termination import Limits
 from adagb2_jax.steps.agreement import slope_along
@@ -18,6 +18,8 @@ from adagb2_jax.vectors import trees
 
 # The search is stuck after this many steps without a gain.
 _PATIENCE = 10
+# The relative error of the model's gradient up to which its B is kept.
+_FORCING = 0.25
 
 
 class Iterate(NamedTuple):
@@ -25,14 +27,16 @@ class Iterate(NamedTuple):
 
     Attributes:
         x: that point in the user's units. A tiny bound may underflow in the scaled ones.
+        is_matrix_current: whether B was formed at this point, and not kept from an earlier one.
         region: the trust region, once the next step has been proposed in it.
         unit: the loss is divided by this before the trust region sees it.
     """
 
     x: jax.Array
     at: Trial
-    matrix: jax.Array
     criticality: jax.Array
+    is_matrix_current: jax.Array
+    matrix: jax.Array
     region: TrustRegion
     scale: jax.Array
     unit: jax.Array
@@ -63,6 +67,19 @@ class Iterate(NamedTuple):
         least = 100 * self.scale.size * trees.resolution(self.scale)
         return ~(self.region.newton.least_pivot > least)
 
+    def predicts(self, trial: Trial, is_free: jax.Array) -> jax.Array:
+        """Whether the model gave the gradient at `trial` so well that its B may be kept there.
+
+        After Newton's step it predicts a gradient of 0, so convergence stays quadratic. The test
+        is that of an inexact Newton method (Dembo, Eisenstat and Steihaug 1982).
+        """
+        modelled = self.at.gradient + times(self.matrix, trial.params - self.at.params)
+        error, size = (
+            trees.norm(jnp.where(is_free, self.region.lengths * vector, 0))
+            for vector in (trial.gradient - modelled, trial.gradient)
+        )
+        return (error < _FORCING * size) & ~self.proposes_newtons_step
+
     def is_steep(self, down: jax.Array, up: jax.Array) -> jax.Array:
         """Whether the gradient alone predicts a clear decrease within the variables' sizes."""
         reach = jnp.minimum(jnp.where(self.at.gradient > 0, -down, up), self.region.greatest)
@@ -81,7 +98,7 @@ class Iterate(NamedTuple):
         # Even a short step may release a weakly active bound, and so open a long valley.
         may_release = at.gradient**2 <= curvatures * (2 * self.predicted + self.rounding)
         is_weak |= may_release & ((room[0] == 0) | (room[1] == 0))
-        return jnp.any((room[0] != room[1]) & is_weak) | self.is_singular
+        return jnp.any((room[0] != room[1]) & is_weak) | self.is_singular | ~self.is_matrix_current
 
 
 class Progress(NamedTuple):
@@ -128,6 +145,8 @@ class Progress(NamedTuple):
             predicted <= eps**0.5 * now.loss_size + rounding
         )
         is_at_floor = is_stuck | ((length <= eps**0.25) & (progress.idle_steps > 0))
+        # A step that neither x nor the loss can resolve need not be tried.
+        is_at_floor |= (length <= termination.ULPS * eps) & (predicted < eps * jnp.abs(at.loss))
         is_critical = now.criticality <= limits.tol
         is_settled = is_negligible & is_critical
         is_settled |= is_at_floor & (is_negligible | (predicted < rounding))

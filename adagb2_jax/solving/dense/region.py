@@ -54,14 +54,14 @@ class TrustRegion(NamedTuple):
     def review(
         self, before: Trial, after: Trial, unit: jax.Array
     ) -> tuple[jax.Array, "TrustRegion"]:
-        """Whether to accept the last step, which was proposed for the loss divided by `unit`."""
+        """The last step's actual decrease over the predicted one, and the region that follows."""
         step = after.params - before.params
         ratio = agreement.ratio(
             step, self.last_prediction * unit, before, after, allows_offsets=True
         )
         ratio = jnp.where(jnp.isfinite(after.loss), ratio, jnp.nan)
         radius = agreement.next_radius(self.radius, self.last_length, ratio)
-        return ratio >= agreement.ACCEPTABLE, self._replace(radius=radius)
+        return ratio, self._replace(radius=radius)
 
     def propose(
         self,

@@ -1,7 +1,7 @@
 """A trust-region method with the whole matrix B, for few variables. `problem` is flattened.
 
-An iteration evaluates the loss, its gradient and B at one trial point, accepts or rejects that
-point, proposes the next, and tests for termination (Nocedal and Wright, Algorithm 4.1). So the
+An iteration evaluates one trial point, accepts or rejects it, forms B there if that is needed,
+proposes the next point, and tests for termination (Nocedal and Wright, Algorithm 4.1). So the
 program holds the loss once, and under `vmap` no lane waits while another backtracks.
 """
 
@@ -24,7 +24,8 @@ from adagb2_jax.solving.rounds import APPROACH, END, STEP, VERIFY
 from adagb2_jax.solving.termination import Limits
 from adagb2_jax.solving.verification.candidate import Candidate
 from adagb2_jax.solving.verification.verdict import verify
-from adagb2_jax.vectors import trees
+from adagb2_jax.steps import agreement
+from adagb2_jax.vectors import control, trees
 
 
 class State(NamedTuple):
@@ -53,6 +54,21 @@ class State(NamedTuple):
     approach: Approach | None
 
 
+class _Review(NamedTuple):
+    """What the evaluation of a trial point has shown.
+
+    Attributes:
+        is_sound: whether the loss and its gradient are finite at the point that is now current.
+        is_outgrown: whether x or the gradient is so far from its scale that new ones are needed.
+    """
+
+    has_stepped: jax.Array
+    is_sound: jax.Array
+    is_outgrown: jax.Array
+    is_blocked: jax.Array
+    evaluations: jax.Array
+
+
 @dataclasses.dataclass(frozen=True)
 class DenseSearch:
     problem: Problem
@@ -63,8 +79,8 @@ class DenseSearch:
         x, none = self.problem.start, jnp.int32(0)
         zeros, zero = jnp.zeros_like(x), jnp.zeros((), x.dtype)
         region, matrix = TrustRegion.first(zeros), jnp.diag(zeros)
-        now = Iterate(x, Trial(zeros, zero, zeros), matrix, zero, region, zeros, zero, zero)
         going, yes = jnp.int32(Status.STOPPED.value), jnp.array(True)
+        now = Iterate(x, Trial(zeros, zero, zeros), zero, yes, matrix, region, zeros, zero, zero)
         unbegun = Approach(matrix, zero, ~yes) if approach.suits(self.problem) else None
         progress = Progress.none(x.dtype)
         return State(now, x, progress, yes, ~yes, none, none, going, ~yes, unbegun)
@@ -87,7 +103,7 @@ class DenseSearch:
         goes_on = found.goes_on & (
             last.num_evaluations < approach.budget(self.problem, self.limits)
         )
-        goes_on &= ~(self.limits.is_absolute & (now.criticality <= self.limits.tol))
+        goes_on &= ~self.limits.is_met(now.criticality)
         return last._replace(
             # The next Newton iteration has no step to review, and evaluates B at this point.
             now=now._replace(region=now.region._replace(last_length=0 * now.region.last_length)),
@@ -99,75 +115,93 @@ class DenseSearch:
         )
 
     def step(self, last: State) -> State:
-        problem, limits, x, restarts = self.problem, self.limits, last.trial_point, last.restarts
-        greatest = jnp.maximum(last.now.region.greatest * last.now.scale, jnp.abs(x))
-        scale = jnp.where(restarts, self._scale(x, greatest), last.now.scale)
+        problem, limits = self.problem, self.limits
+        now, review = self._reviewed(last)
+        x, scale, unit = now.x, now.scale, now.unit
         given = scaling.prefer_given(problem.scale, jnp.zeros_like(x)) / scale
-
-        loss, gradient, matrix = problem.expand(x, scale)
-        criticality = problem.box.criticality(x, gradient / scale)
-        is_finite = jnp.isfinite(loss) & jnp.isfinite(criticality)
-        slope = trees.largest(jnp.where(jnp.isfinite(gradient), gradient, 0))
-        unit = jnp.where(restarts, scaling.power_of_two(slope), last.now.unit)
-        trial = Trial(x / scale, jnp.where(is_finite | restarts, loss, jnp.nan), gradient)
-        is_accepted, region = last.now.region.review(last.now.at, trial, unit)
-        has_moved = ~restarts & jnp.any(trial.params != last.now.at.params)
-        is_accepted |= ~has_moved
-        anew = TrustRegion.first(greatest / scale), Progress.none(x.dtype)
-        region, progress = trees.select(restarts, anew, (region, last.progress))
-        evaluated = x, trial, matrix, criticality
-        x, at, matrix, criticality = trees.select(is_accepted, evaluated, last.now[:4])
+        down, up = (side / scale for side in scaling.room(problem.box, x))
 
         # Under vmap, a lane that has ended must not prolong the subproblem's loop. Nor is a step
         # needed if BFGS steps come next, which use only the region's lengths.
-        is_sound, is_first = is_finite | ~restarts, last.num_evaluations == 0
-        approaches = is_first & ~(limits.is_absolute & (criticality <= limits.tol))
+        approaches = (last.num_evaluations == 0) & ~limits.is_met(now.criticality)
         approaches &= approach.suits(problem) & (approach.budget(problem, limits) > x.size)
-        wants_step = (self.phase(last) == STEP) & is_sound & ~approaches
-        down, up = (side / scale for side in scaling.room(problem.box, x))
-        step, region = region.propose(
-            Trial(at.params, at.loss / unit, at.gradient / unit),
-            matrix / unit,
-            (down, up),
-            given,
-            wants_step,
-        )
-        first_loss = jnp.where(is_first, loss, last.now.first_loss)
-        now = Iterate(x, at, matrix, criticality, region, scale, unit, first_loss)
-        progress, is_stuck, has_converged = progress.after(now, step, given, limits)
+        wants_step = (self.phase(last) == STEP) & review.is_sound & ~approaches
+        at = Trial(now.at.params, now.at.loss / unit, now.at.gradient / unit)
+        step, region = now.region.propose(at, now.matrix / unit, (down, up), given, wants_step)
+        now = now._replace(region=region)
 
-        # The scales stay fixed until they are far off. Then the search restarts with new ones.
-        is_outgrown = jnp.any(jnp.abs(at.params) > _extent(x) ** 0.25)
-        is_outgrown |= is_accepted & (slope > 0) & (slope * _extent(x) < unit)
-        is_blocked = last.is_blocked & ~(is_accepted & last.now.proposes_newtons_step)
-        is_blocked |= jnp.isfinite(loss) & jnp.any(jnp.isnan(gradient))
-        is_steep = jnp.where(limits.is_absolute, criticality > limits.tol, now.is_steep(down, up))
-        is_cut_short = is_blocked & (has_converged | is_stuck) & is_steep
-        num_steps = last.num_steps + (is_accepted & has_moved).astype(jnp.int32)
-        num_evaluations = last.num_evaluations + 1 + x.size
+        progress = trees.select(last.restarts, Progress.none(x.dtype), last.progress)
+        progress, is_stuck, has_converged = progress.after(now, step, given, limits)
+        is_steep = jnp.where(
+            limits.is_absolute, now.criticality > limits.tol, now.is_steep(down, up)
+        )
+        is_cut_short = review.is_blocked & (has_converged | is_stuck) & is_steep
+        num_steps = last.num_steps + review.has_stepped.astype(jnp.int32)
+        num_evaluations = last.num_evaluations + review.evaluations
         status = _first_of(
             (problem.box.is_empty(), Status.INVALID_BOUNDS),
-            (~is_sound | is_cut_short, Status.NOT_FINITE),
+            (~review.is_sound | is_cut_short, Status.NOT_FINITE),
             (has_converged & ~approaches, Status.CONVERGED),
-            (is_stuck & ~is_outgrown & ~approaches, Status.STALLED),
+            (is_stuck & ~review.is_outgrown & ~approaches, Status.STALLED),
             (num_steps >= limits.max_steps, Status.MAX_STEPS),
             (num_evaluations > limits.max_evaluations - 1 - x.size, Status.MAX_EVALUATIONS),
             otherwise=Status.STOPPED,
         )
         is_suspect = now.is_suspect((down, up), problem.is_curvature_exact)
         is_suspect &= status == Status.CONVERGED.value
-        step = scaling.past_bounds(step, down, up)
+        step = jnp.where(review.is_outgrown, 0, scale * scaling.past_bounds(step, down, up))
         return State(
             now=now,
-            trial_point=problem.box.project(x + jnp.where(is_outgrown, 0, scale * step)),
+            trial_point=problem.box.project(x + step),
             progress=progress,
-            restarts=is_outgrown,
-            is_blocked=is_blocked,
+            restarts=review.is_outgrown,
+            is_blocked=review.is_blocked,
             num_steps=num_steps,
             num_evaluations=num_evaluations,
             status=status,
             is_unverified=is_suspect | (status == Status.STALLED.value),
             approach=None if last.approach is None else Approach.at(now, approaches),
+        )
+
+    def _reviewed(self, last: State) -> tuple[Iterate, _Review]:
+        """Evaluates the trial point, and moves there if the loss has fallen enough."""
+        problem, old, x, restarts = self.problem, last.now, last.trial_point, last.restarts
+        greatest = jnp.maximum(old.region.greatest * old.scale, jnp.abs(x))
+        scale = jnp.where(restarts, self._scale(x, greatest), old.scale)
+        loss, gradient, form_matrix = problem.expand(x, scale)
+        criticality = problem.box.criticality(x, gradient / scale)
+        is_sound = jnp.isfinite(loss) & jnp.isfinite(criticality)
+        slope = trees.largest(jnp.where(jnp.isfinite(gradient), gradient, 0))
+        unit = jnp.where(restarts, scaling.power_of_two(slope), old.unit)
+
+        trial = Trial(x / scale, jnp.where(is_sound | restarts, loss, jnp.nan), gradient)
+        ratio, region = old.region.review(old.at, trial, unit)
+        region = trees.select(restarts, TrustRegion.first(greatest / scale), region)
+        has_moved = ~restarts & jnp.any(trial.params != old.at.params)
+        is_accepted = (ratio >= agreement.ACCEPTABLE) | ~has_moved
+
+        if problem.is_curvature_exact:
+            keeps = old.predicts(trial, is_free=~problem.box.is_pressed(x, gradient))
+            keeps &= has_moved & (ratio > agreement.GOOD) & ~self.limits.is_met(criticality)
+            forms = is_accepted & ~keeps
+            matrix = control.cond(control.in_any_lane(forms), form_matrix, lambda: old.matrix, x)
+            products = forms.astype(jnp.int32) * x.size
+        else:  # A fit's gradient has already paid for the Jacobian.
+            forms, matrix, products = is_accepted, form_matrix(), jnp.int32(x.size)
+
+        evaluated = x, trial, criticality, forms
+        x, at, criticality, is_current = trees.select(is_accepted, evaluated, old[:4])
+        matrix = jnp.where(forms, matrix, old.matrix)
+        first_loss = jnp.where(last.num_evaluations == 0, loss, old.first_loss)
+        now = Iterate(x, at, criticality, is_current, matrix, region, scale, unit, first_loss)
+
+        is_outgrown = jnp.any(jnp.abs(at.params) > _extent(x) ** 0.25)
+        is_outgrown |= is_accepted & (slope > 0) & (slope * _extent(x) < unit)
+        is_blocked = last.is_blocked & ~(is_accepted & old.proposes_newtons_step)
+        is_blocked |= jnp.isfinite(loss) & jnp.any(jnp.isnan(gradient))
+        has_stepped = is_accepted & has_moved
+        return now, _Review(
+            has_stepped, is_sound | ~restarts, is_outgrown, is_blocked, 1 + products
         )
 
     def verify(self, state: State) -> State:

@@ -1,0 +1,157 @@
+"""The loop of a search as one program, for `jit` and `vmap`.
+
+Under `vmap` a branch would run in all lanes. So each phase has a loop of its own, which runs only
+while some lane is in that phase. On a CPU, many dense searches also form a queue: a few slots hold
+those in progress, and the next problems take the slots of those that have ended. The arrays then
+stay in the cache, and a slow search holds up no other.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from adagb2_jax.problem import Problem, compiled
+from adagb2_jax.solving.result import Result
+from adagb2_jax.solving.rounds import END, VERIFY, Search
+from adagb2_jax.solving.termination import Limits
+from adagb2_jax.vectors import closures, control, trees
+from adagb2_jax.vectors.lanes import Lanes, with_all_lanes
+
+# The queue's slots, and the share of them that is too small to keep a loop going. Both are
+# empirical: speed changes by a tenth or less if either is doubled.
+_SLOTS, _STRAGGLERS = 64, 1 / 8
+
+
+class _Traced(NamedTuple):
+    """A search whose methods have been traced. Its leaves are all the values that they use."""
+
+    first_state: Any
+    phase: Callable[[Any], jax.Array]
+    moves: dict[int, Any]
+    result: Callable[[Any], Result]
+
+
+class _Queue(NamedTuple):
+    """The state of the queue.
+
+    Attributes:
+        numbers: the problem in each slot.
+        is_new: whether the slot's state is still that of its last problem.
+        results: of all problems, as far as they have come.
+    """
+
+    numbers: jax.Array
+    is_new: jax.Array
+    states: Any
+    results: Result
+    goes_on: jax.Array
+
+
+@functools.partial(compiled, static_argnums=2)
+def in_one_program(problem: Problem, limits: Limits, kind: type[Search], key_data: Any) -> Result:
+    search = kind(problem, limits)
+    state = control.varying_like(search.start(key_data), _anchor(problem))
+    methods = search.phase, search.iterations | {VERIFY: search.verify}, search.result
+    methods = jax.tree.map(lambda f: jax.tree_util.Partial(*closures.lift(f, state)), methods)
+    lanes = Lanes.one(_Traced(state, *methods))
+    # Only the user's own `vmap` knows the name of its axis, and how that is sharded.
+    has_effects = any(move.func.jaxpr.effects for move in lanes.inputs.moves.values())
+    if has_effects or any(map(trees.meshes_of, jax.tree.leaves(lanes.inputs))):
+        return _all_at_once(lanes)
+    return with_all_lanes(_as_suits_the_platform if kind.factorizes else _all_at_once, lanes)
+
+
+def _as_suits_the_platform(lanes: Lanes) -> Result:
+    if math.prod(lanes.shape) <= _SLOTS:
+        return _all_at_once(lanes)
+    return jax.lax.platform_dependent(
+        cpu=lambda: _in_a_queue(lanes), default=lambda: _all_at_once(lanes)
+    )
+
+
+def _all_at_once(lanes: Lanes) -> Result:
+    first = lanes.map(lambda search: search.first_state)
+    last = control.while_loop(
+        lambda states: jnp.any(_phases(lanes, states) != END),
+        lambda states: _round(lanes, states, stragglers=0),
+        first,
+        anchor=first,
+    )
+    return _results(lanes, last)
+
+
+def _in_a_queue(lanes: Lanes) -> Result:
+    count, numbers = math.prod(lanes.shape), jnp.arange(_SLOTS, dtype=jnp.int32)
+
+    def begun(search: _Traced, is_new: jax.Array, state: Any) -> Any:
+        return trees.select(is_new, search.first_state, state)
+
+    def served(queue: _Queue) -> _Queue:
+        slots = lanes.take(queue.numbers)
+        states = _round(slots, slots.map(begun, queue.is_new, queue.states), _STRAGGLERS)
+        results = jax.tree.map(
+            lambda every, own: every.at[queue.numbers].set(own, unique_indices=True),
+            queue.results,
+            _results(slots, states),
+        )
+        has_ended = _phases(slots, states) == END
+        following = jnp.max(queue.numbers) + jnp.cumsum(has_ended, dtype=jnp.int32)
+        is_new = has_ended & (following < count)
+        numbers = jnp.where(is_new, following, queue.numbers)
+        return _Queue(numbers, is_new, states, results, jnp.any(is_new | ~has_ended))
+
+    def blanks(size: int, tree: Any) -> Any:
+        return jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape[1:]), leaf.dtype), tree)
+
+    slots = lanes.take(numbers)
+    states = blanks(_SLOTS, slots.map(lambda search: search.first_state))
+    first = _Queue(
+        numbers, numbers >= 0, states, blanks(count, _results(slots, states)), jnp.array(True)
+    )
+    results = jax.lax.while_loop(lambda queue: queue.goes_on, served, first).results
+    return jax.tree.map(lambda leaf: leaf.reshape(*lanes.shape, *leaf.shape[1:]), results)
+
+
+def _round(lanes: Lanes, states: Any, stragglers: float) -> Any:
+    """Each phase in turn, until it is down to a share of `stragglers` of the lanes that it had.
+
+    A verification costs as much as many steps, so it waits until more than that share of the
+    unfinished lanes need one.
+    """
+    for phase in sorted(lanes.inputs.moves):
+        phases = _phases(lanes, states)
+        few = stragglers * jnp.mean(phases != END if phase == VERIFY else phases == phase)
+        states = _while_in(phase, few, lanes, states)
+    return states
+
+
+def _while_in(phase: int, few: jax.Array, lanes: Lanes, states: Any) -> Any:
+    """Moves the lanes in this phase on, while their share of all is more than `few`."""
+
+    def moved(search: _Traced, state: Any) -> Any:
+        new = search.moves[phase](state)
+        return trees.select(search.phase(state) == phase, new, state) if lanes.shape else new
+
+    def goes_on(states: Any) -> jax.Array:
+        return jnp.mean(_phases(lanes, states) == phase) > few
+
+    return control.while_loop(goes_on, functools.partial(lanes.map, moved), states, anchor=states)
+
+
+def _phases(lanes: Lanes, states: Any) -> jax.Array:
+    return lanes.map(lambda search, state: search.phase(state), states)
+
+
+def _results(lanes: Lanes, states: Any) -> Result:
+    return lanes.map(lambda search, state: search.result(state), states)
+
+
+def _anchor(problem: Problem) -> list[Any]:
+    """Values whose types say over which axes of `shard_map` the solve varies."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return []
+    return [*jax.tree.leaves(problem), problem.value_fn(problem.start)(problem.start)]

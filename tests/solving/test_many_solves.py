@@ -1,0 +1,108 @@
+"""More solves under `vmap` than the CPU's queue has slots."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+
+import adagb2_jax as ab
+from tests import support
+
+COUNT = 150
+RNG = np.random.default_rng(0)
+MATRIX = RNG.normal(size=(8, 3)).astype(np.float32)
+TARGETS = RNG.normal(size=(COUNT, 8)).astype(np.float32)
+EXPECTED = np.array([scipy.optimize.nnls(MATRIX, y)[0] for y in TARGETS])
+
+
+def fit(y, upper=None):  # The data reach the loss by closure, and so through no argument.
+    return ab.least_squares(lambda p: MATRIX @ p - y, jnp.ones(3), lower=0, upper=upper)
+
+
+@pytest.mark.core
+def test_each_result_is_in_its_own_place_and_has_its_derivative():
+    targets = TARGETS.copy()
+    targets[[0, 70, -1], 0] = np.nan
+    fits, changes = jax.jvp(jax.vmap(lambda y: fit(y)[:5]), (targets,), (TARGETS,))
+    is_sound = ~np.isnan(targets[:, 0])
+    np.testing.assert_array_equal(fits[4], np.where(is_sound, 0, ab.Status.NOT_FINITE))
+    # The solution is in proportion to the data, so it is its own derivative along them.
+    for found in fits[0], changes[0]:
+        np.testing.assert_allclose(found[is_sound], EXPECTED[is_sound], atol=1e-4)
+
+
+def test_nested_vmaps_map_different_inputs():
+    uppers, targets = np.float32([0.05, 0.2, 9]), TARGETS[:60].reshape(2, 30, 8)
+    over_uppers = jax.vmap(jax.vmap(fit, (0, None)), (None, 0))
+    found = jax.vmap(over_uppers, (0, None))(targets, uppers).x
+    for a, b, c in np.ndindex(2, 3, 30):
+        bounds = 0, uppers[b]
+        expected = scipy.optimize.lsq_linear(MATRIX, targets[a, c], bounds, method="bvls").x
+        np.testing.assert_allclose(found[a, b, c], expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("size", [2, 12])
+def test_lanes_in_every_phase_end_as_they_would_alone(x64, size):
+    def solve(x0):
+        return ab.minimize(_double_wells, x0, lower=-2, upper=2)
+
+    # Every fifth start leads to a saddle, which only a verification leaves.
+    starts = np.random.default_rng(size).uniform(-2, 2, (COUNT, size))
+    starts[::5, 0] = 0
+    batch = jax.vmap(solve)(starts)
+    assert batch.success.all()
+    np.testing.assert_allclose(np.abs(batch.x), 1, rtol=1e-8)
+    for lane in 0, 1, 99, 100, COUNT - 1:
+        np.testing.assert_allclose(batch.x[lane], solve(starts[lane]).x, rtol=1e-8)
+
+
+def _double_wells(x):
+    return jnp.sum((x**2 - 1) ** 2)
+
+
+def test_slow_solves_hold_up_no_others(x64):
+    points = []
+
+    def count(x):
+        points.append(len(x))
+        return np.zeros(len(x), np.float32)
+
+    def loss(x):
+        nothing = jax.ShapeDtypeStruct((), np.float32)
+        zero = jax.pure_callback(
+            count, nothing, jax.lax.stop_gradient(x), vmap_method="expand_dims"
+        )
+        return support.rosenbrock(x) + zero.astype(x.dtype)
+
+    starts = np.full((1280, 2), 1 + 1e-4)
+    starts[::64] = -8, 8
+    batch = jax.vmap(lambda x0: ab.minimize(loss, x0))(starts)
+    assert batch.success.all()
+    assert batch.num_steps[0] > 10 * batch.num_steps[1]
+    # One vmap, or blocks of 64, would evaluate every lane in each step of the slowest.
+    assert sum(points) < len(starts) * batch.num_steps[0] / 2
+
+
+@pytest.mark.core
+def test_a_loss_may_name_the_axis():
+    def solve(x0):
+        return ab.minimize(lambda x: (x - jnp.float32(jax.lax.axis_index("lanes"))) ** 2, x0).x
+
+    found = jax.vmap(solve, axis_name="lanes")(jnp.full(COUNT, 0.5))
+    np.testing.assert_allclose(found, np.arange(COUNT), atol=1e-3)
+
+
+def test_sharded_lanes_are_not_gathered():
+    mesh = jax.make_mesh((2,), ("fits",), (jax.sharding.AxisType.Auto,), devices=jax.devices()[:2])
+    targets = jax.device_put(TARGETS, jax.NamedSharding(mesh, jax.P("fits")))
+    program = jax.jit(jax.vmap(lambda y: fit(y).x)).lower(targets).compile()
+    assert "all-gather" not in program.as_text()
+    np.testing.assert_allclose(program(targets), EXPECTED, atol=1e-4)
+
+
+def test_an_accelerator_takes_all_lanes_at_once():
+    solve = jax.jit(jax.vmap(lambda y: fit(y).x))
+    for platform, has_slots in ("cpu", True), ("cuda", False), ("tpu", False):
+        text = jax.export.export(solve, platforms=[platform])(TARGETS).mlir_module()
+        assert ("tensor<64x3xf32>" in text) == has_slots
