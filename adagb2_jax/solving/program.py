@@ -3,7 +3,7 @@
 Under `vmap` a branch would run in all lanes. So each phase has a loop of its own, which runs only
 while some lane is in that phase. On a CPU, many dense searches also form a queue: a few slots hold
 those in progress, and the next problems take the slots of those that have ended. The arrays then
-stay in the cache, and a slow search holds up no other.
+stay in the cache, and a few slow searches do not keep the others waiting.
 """
 
 import functools
@@ -21,13 +21,13 @@ from adagb2_jax.solving.termination import Limits
 from adagb2_jax.vectors import closures, control, trees
 from adagb2_jax.vectors.lanes import Lanes, with_all_lanes
 
-# The queue's slots, and the share of them that is too small to keep a loop going. Both are
-# empirical: speed changes by a tenth or less if either is doubled.
+# The queue's slots, and the share of a phase's lanes that may be left when its loop exits. Both are
+# empirical, and twice either gives about the same speed.
 _SLOTS, _STRAGGLERS = 64, 1 / 8
 
 
 class _Traced(NamedTuple):
-    """A search whose methods have been traced. Its leaves are all the values that they use."""
+    """A search's methods as jaxprs. The traced values that they closed over are its leaves."""
 
     first_state: Any
     phase: Callable[[Any], jax.Array]
@@ -40,7 +40,7 @@ class _Queue(NamedTuple):
 
     Attributes:
         numbers: the problem in each slot.
-        is_new: whether the slot's state is still that of its last problem.
+        is_new: whether the slot has just been given that problem, so that its state must be reset.
         results: of all problems, as far as they have come.
     """
 
@@ -58,11 +58,13 @@ def in_one_program(problem: Problem, limits: Limits, kind: type[Search], key_dat
     methods = search.phase, search.iterations | {VERIFY: search.verify}, search.result
     methods = jax.tree.map(lambda f: jax.tree_util.Partial(*closures.lift(f, state)), methods)
     lanes = Lanes.one(_Traced(state, *methods))
-    # Only the user's own `vmap` knows the name of its axis, and how that is sharded.
+    # Only the user's own `vmap` knows its axis's name and sharding. So it must map a loss that has
+    # effects, among which JAX counts the use of that name, and any solve on a mesh.
     has_effects = any(move.func.jaxpr.effects for move in lanes.inputs.moves.values())
-    if has_effects or any(map(trees.meshes_of, jax.tree.leaves(lanes.inputs))):
+    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(lanes.inputs)]
+    if has_effects or not all(mesh.empty for mesh in (*meshes, jax.sharding.get_abstract_mesh())):
         return _all_at_once(lanes)
-    return with_all_lanes(_as_suits_the_platform if kind.factorizes else _all_at_once, lanes)
+    return with_all_lanes(_as_suits_the_platform if kind.is_dense else _all_at_once, lanes)
 
 
 def _as_suits_the_platform(lanes: Lanes) -> Result:
@@ -87,12 +89,12 @@ def _all_at_once(lanes: Lanes) -> Result:
 def _in_a_queue(lanes: Lanes) -> Result:
     count, numbers = math.prod(lanes.shape), jnp.arange(_SLOTS, dtype=jnp.int32)
 
-    def begun(search: _Traced, is_new: jax.Array, state: Any) -> Any:
+    def reset_if_new(search: _Traced, is_new: jax.Array, state: Any) -> Any:
         return trees.select(is_new, search.first_state, state)
 
-    def served(queue: _Queue) -> _Queue:
+    def run_and_refill(queue: _Queue) -> _Queue:
         slots = lanes.take(queue.numbers)
-        states = _round(slots, slots.map(begun, queue.is_new, queue.states), _STRAGGLERS)
+        states = _round(slots, slots.map(reset_if_new, queue.is_new, queue.states), _STRAGGLERS)
         results = jax.tree.map(
             lambda every, own: every.at[queue.numbers].set(own, unique_indices=True),
             queue.results,
@@ -112,7 +114,7 @@ def _in_a_queue(lanes: Lanes) -> Result:
     first = _Queue(
         numbers, numbers >= 0, states, blanks(count, _results(slots, states)), jnp.array(True)
     )
-    results = jax.lax.while_loop(lambda queue: queue.goes_on, served, first).results
+    results = jax.lax.while_loop(lambda queue: queue.goes_on, run_and_refill, first).results
     return jax.tree.map(lambda leaf: leaf.reshape(*lanes.shape, *leaf.shape[1:]), results)
 
 
@@ -132,14 +134,16 @@ def _round(lanes: Lanes, states: Any, stragglers: float) -> Any:
 def _while_in(phase: int, few: jax.Array, lanes: Lanes, states: Any) -> Any:
     """Moves the lanes in this phase on, while their share of all is more than `few`."""
 
-    def moved(search: _Traced, state: Any) -> Any:
+    def move_if_due(search: _Traced, state: Any) -> Any:
         new = search.moves[phase](state)
         return trees.select(search.phase(state) == phase, new, state) if lanes.shape else new
 
     def goes_on(states: Any) -> jax.Array:
         return jnp.mean(_phases(lanes, states) == phase) > few
 
-    return control.while_loop(goes_on, functools.partial(lanes.map, moved), states, anchor=states)
+    return control.while_loop(
+        goes_on, functools.partial(lanes.map, move_if_due), states, anchor=states
+    )
 
 
 def _phases(lanes: Lanes, states: Any) -> jax.Array:

@@ -18,7 +18,7 @@ from adagb2_jax.solving.monitor import Monitor
 from adagb2_jax.solving.result import Result
 from adagb2_jax.solving.termination import Limits
 
-# What a search does next.
+# What a search does next. `APPROACH` is for the cheap BFGS steps that may come before Newton's.
 APPROACH, STEP, VERIFY, END = range(4)
 
 # A compiled loop cannot be interrupted, so Python asks for stretches of steps of about this length.
@@ -33,9 +33,13 @@ _TINY_WORK = 2**14
 
 
 class Search(Protocol):
-    """A method of minimizing. All of its changing values are in a state, which is a pytree."""
+    """A method of minimizing. All of its changing values are in a state, which is a pytree.
 
-    factorizes: ClassVar[bool]
+    Attributes:
+        is_dense: whether it forms B as a matrix, and so has a small state and many small kernels.
+    """
+
+    is_dense: ClassVar[bool]
 
     def __init__(self, problem: Problem, limits: Limits) -> None: ...
 
@@ -64,11 +68,11 @@ def from_host(
     if not is_tiny:  # Each stretch would copy NumPy's arrays to the device again.
         problem = jax.tree.map(lambda v: jax.device_put(v) if type(v) is np.ndarray else v, problem)
     # A tiny problem's code is not worth optimizing, unless its steps work on a matrix.
-    seldom = compilation.options(problem, 0 if is_tiny else None)
-    has_matrix = kind.factorizes or problem.is_quasi_newton
-    often = compilation.options(problem, 1) if is_tiny and has_matrix else seldom
+    setup_options = compilation.options(problem, 0 if is_tiny else None)
+    has_matrix = kind.is_dense or problem.is_quasi_newton
+    step_options = compilation.options(problem, 1) if is_tiny and has_matrix else setup_options
     fixed, evaluations = (problem, limits, kind), _WORK_PER_STRETCH / work
-    state, phase = _start(*fixed, key_data, options=seldom), STEP
+    state, phase = _start(*fixed, key_data, options=setup_options), STEP
     with monitor.watching(problem) as says_stop:
         while True:
             began, was_stepping = time.monotonic(), phase <= STEP
@@ -76,9 +80,9 @@ def from_host(
                 stretch = np.int32(
                     min(max(evaluations, 1), 2**30) if monitor.callback is None else 1
                 )
-                state, phase, result = _steps(*fixed, state, stretch, options=often)
+                state, phase, result = _steps(*fixed, state, stretch, options=step_options)
             else:
-                state, phase, result = _verify(*fixed, state, options=seldom)
+                state, phase, result = _verify(*fixed, state, options=setup_options)
             phase = int(phase)
             if says_stop(result) or phase == END:
                 return result

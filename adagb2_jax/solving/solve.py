@@ -40,7 +40,7 @@ def solve(
         return problem, result
     monitor.refuse_if_wanted()
     # A traced solve has no second try. A fit's data often hold zeros, so a fit that takes powers of
-    # its parameters has strong zeros from the start.
+    # its parameters has derivatives in which 0 * inf is 0 from the start.
     is_guarded = problem.traits.has_powers and not problem.is_curvature_exact
     packed, limits, kind = _search(problem, limits)
     result = _transformed(packed.with_traits(has_strong_zeros=is_guarded), limits, kind, key_data)

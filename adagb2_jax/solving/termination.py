@@ -21,11 +21,11 @@ class Limits(NamedTuple):
 
     Attributes:
         tol: the caller's bound on the criticality, or else the default one.
-        is_absolute: whether the caller gave it. If not, success rests on the step that remains.
+        has_tol: whether the caller gave one. If not, success rests on the step that remains.
     """
 
     tol: Any
-    is_absolute: Any
+    has_tol: Any
     max_steps: Any
     max_evaluations: Any
 
@@ -42,7 +42,7 @@ class Limits(NamedTuple):
 
     def is_met(self, criticality: jax.Array) -> jax.Array:
         """Whether the caller gave a `tol`, and this criticality is within it."""
-        return self.is_absolute & (criticality <= self.tol)
+        return self.has_tol & (criticality <= self.tol)
 
 
 def default_tolerance(problem: Problem) -> float:

@@ -1,4 +1,7 @@
-"""Lets a function see all the lanes of the `vmap`s around it, however deeply those are nested."""
+"""Lets a function see all the lanes of the `vmap`s around it, however deeply those are nested.
+
+A lane is one element of a batch.
+"""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -51,7 +54,7 @@ class Lanes:
 
 
 def with_all_lanes(function: Callable[[Lanes], Tree], lanes: Lanes) -> Tree:
-    """`function(lanes)`. A `vmap` does not transform it, but calls it with one more axis.
+    """`function(lanes)`. Under `vmap`, a `custom_vmap` rule calls it with that axis explicit.
 
     The function may close over no traced value, and its result must have all axes of the lanes.
     """

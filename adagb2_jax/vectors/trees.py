@@ -49,16 +49,11 @@ def resolution(tree: Tree) -> float:
     return max((float(jnp.finfo(dtype_of(x)).eps) for x in jax.tree.leaves(tree)), default=0.0)
 
 
-def meshes_of(leaf: Any) -> list[Any]:
-    """Those of the leaf and of the context, unless they have only one device."""
-    meshes = jax.typeof(leaf).sharding.mesh, jax.sharding.get_abstract_mesh()
-    return [mesh for mesh in meshes if mesh.size > 1]
-
-
 def may_be_split(leaf: Any) -> bool:
     """Whether `leaf` may be sharded. Under `jit`, only explicit mesh axes can rule that out."""
-    is_explicit = all(mesh.are_all_axes_explicit for mesh in meshes_of(leaf))
-    return any(jax.typeof(leaf).sharding.spec) or not is_explicit
+    sharding = jax.typeof(leaf).sharding
+    meshes = [mesh for mesh in (sharding.mesh, jax.sharding.get_abstract_mesh()) if mesh.size > 1]
+    return any(sharding.spec) or not all(mesh.are_all_axes_explicit for mesh in meshes)
 
 
 def is_known_to_be_split(leaf: Any) -> bool:

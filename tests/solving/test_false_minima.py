@@ -195,3 +195,16 @@ def test_a_ridge_is_followed():
     result = ab.minimize(lambda x: jnp.abs(x[0] - x[1]) + 0.1 * (x.sum() - 2) ** 2, [5, 4])
     assert result.num_evaluations < 1500
     np.testing.assert_allclose(result.x, 1, atol=1e-2)
+
+
+@pytest.mark.parametrize("size", [1, 100])
+def test_a_start_on_a_sharply_smoothed_kink(size):
+    def loss(x, weight, smoothing):
+        return jnp.sum(weight * jnp.sqrt((x - 1) ** 2 + smoothing) + (x - 3) ** 2)
+
+    # The kink holds x only if its weight is above the other term's slope, which is 4.
+    for weight, expected in (1.0, 2.5), (9.0, 1.0):
+        for smoothing in 1e-14, 1e-16, 1e-20:
+            result = ab.minimize(loss, jnp.ones(size), args=(weight, smoothing))
+            assert result.success
+            np.testing.assert_allclose(result.x, expected, rtol=1e-4)

@@ -101,6 +101,13 @@ def test_sharded_lanes_are_not_gathered():
     np.testing.assert_allclose(program(targets), EXPECTED, atol=1e-4)
 
 
+def test_shard_map_on_one_device():
+    mesh = jax.make_mesh((1,), ("fits",), (jax.sharding.AxisType.Auto,), devices=jax.devices()[:1])
+    specs = {"in_specs": jax.P("fits"), "out_specs": jax.P("fits")}
+    solve = jax.jit(jax.shard_map(jax.vmap(lambda y: fit(y).x), mesh=mesh, **specs))
+    np.testing.assert_allclose(solve(TARGETS), EXPECTED, atol=1e-4)
+
+
 def test_an_accelerator_takes_all_lanes_at_once():
     solve = jax.jit(jax.vmap(lambda y: fit(y).x))
     for platform, has_slots in ("cpu", True), ("cuda", False), ("tpu", False):

@@ -20,7 +20,7 @@ _LAMBDA_ITERATIONS = 24
 
 
 class Newton(NamedTuple):
-    """Newton's step on the entries that are not pressed against a bound.
+    """Newton's step on the entries that no binding bound holds.
 
     Attributes:
         step: NaN unless the matrix is positive semidefinite there, up to rounding.

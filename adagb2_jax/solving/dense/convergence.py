@@ -67,11 +67,11 @@ class Iterate(NamedTuple):
         least = 100 * self.scale.size * trees.resolution(self.scale)
         return ~(self.region.newton.least_pivot > least)
 
-    def predicts(self, trial: Trial, is_free: jax.Array) -> jax.Array:
+    def can_keep_matrix(self, trial: Trial, is_free: jax.Array) -> jax.Array:
         """Whether the model gave the gradient at `trial` so well that its B may be kept there.
 
-        After Newton's step it predicts a gradient of 0, so convergence stays quadratic. The test
-        is that of an inexact Newton method (Dembo, Eisenstat and Steihaug 1982).
+        The test is that of an inexact Newton method (Dembo, Eisenstat and Steihaug 1982). After a
+        full Newton step B is always formed anew, so that convergence stays quadratic.
         """
         modelled = self.at.gradient + times(self.matrix, trial.params - self.at.params)
         error, size = (
@@ -91,7 +91,9 @@ class Iterate(NamedTuple):
         at, region, sizes = self.at, self.region, scaling.or_else(self.region.greatest, 1)
         curvatures = jnp.abs(diagonal(self.matrix))
         influence = (jnp.abs(at.gradient) + curvatures * sizes) * sizes
-        negligible = trees.resolution(sizes) ** 0.5 * self.unit * region.steepest * sizes**2
+        negligible = (
+            trees.resolution(sizes) ** 0.5 * self.unit * region.greatest_curvature * sizes**2
+        )
         is_weak = influence <= jnp.maximum(self.rounding, negligible)
         if not is_exact:  # J'J shows no saddle, and a variable whose gradient is 0 may sit on one.
             is_weak |= (at.gradient == 0) & (jnp.abs(at.params) == region.greatest) & (at.loss > 0)
@@ -124,11 +126,12 @@ class Progress(NamedTuple):
         at, region, eps, rounding = now.at, now.region, trees.resolution(step), now.rounding
         # For a variable that tends to 0, steps are measured against its greatest magnitude.
         sizes = jnp.where(given > 0, given, jnp.maximum(abs(at.params), eps**0.5 * region.greatest))
-        length, stride = (termination.relative_length(s, sizes) for s in (region.newton.step, step))
+        newton_length = termination.relative_length(region.newton.step, sizes)
+        step_length = termination.relative_length(step, sizes)
         predicted = now.predicted
 
         # At a kink the loss keeps falling in tiny steps, so those do not count as progress.
-        has_fallen = (at.loss < self.loss - rounding) & (stride > eps ** (1 / 3))
+        has_fallen = (at.loss < self.loss - rounding) & (step_length > eps ** (1 / 3))
         is_unreliable = now.is_singular & (
             jnp.abs(region.last_prediction * now.unit - predicted) < predicted
         )
@@ -141,13 +144,15 @@ class Progress(NamedTuple):
         is_stuck = jnp.all(at.params + step == at.params) | (progress.idle_steps >= _PATIENCE)
 
         # The decrease is tested too, since a large offset in x makes any step look short.
-        is_negligible = (length <= eps ** (2 / 3)) & (
+        is_negligible = (newton_length <= eps ** (2 / 3)) & (
             predicted <= eps**0.5 * now.loss_size + rounding
         )
-        is_at_floor = is_stuck | ((length <= eps**0.25) & (progress.idle_steps > 0))
+        is_at_floor = is_stuck | ((newton_length <= eps**0.25) & (progress.idle_steps > 0))
         # A step that neither x nor the loss can resolve need not be tried.
-        is_at_floor |= (length <= termination.ULPS * eps) & (predicted < eps * jnp.abs(at.loss))
+        is_at_floor |= (newton_length <= termination.ULPS * eps) & (
+            predicted < eps * jnp.abs(at.loss)
+        )
         is_critical = now.criticality <= limits.tol
         is_settled = is_negligible & is_critical
         is_settled |= is_at_floor & (is_negligible | (predicted < rounding))
-        return progress, is_stuck, jnp.where(limits.is_absolute, is_critical, is_settled)
+        return progress, is_stuck, jnp.where(limits.has_tol, is_critical, is_settled)

@@ -19,7 +19,7 @@ _FIRST_RADIUS = 0.3
 _MEMORY_OF_SIZE = 0.1
 # A step closes at most nine tenths of the gap to a bound, until the gap is small beside the
 # variable. Once an amplitude or a rate lands on 0, the loss may no longer depend on the others.
-_LARGEST_APPROACH, _SMALL_GAP = 0.9, 0.02
+_FRACTION_TO_BOUNDARY, _SMALL_GAP = 0.9, 0.02
 # A change of the loss is resolved if it is this many times the loss's rounding error.
 _RESOLVED_ULPS = 1000
 
@@ -31,7 +31,7 @@ class TrustRegion(NamedTuple):
         radius: bounds the 2-norm of a step, with each entry divided by its length.
         lengths: the ellipsoid's half-axes at radius 1: a substantial change of each variable.
         greatest: each variable's greatest magnitude so far.
-        steepest: the greatest magnitude of each diagonal entry of B so far.
+        greatest_curvature: the greatest magnitude of each diagonal entry of B so far.
         last_length: the last step's norm.
         last_prediction: the decrease that the model predicted for it.
         newton: Newton's step from where the last step began.
@@ -40,7 +40,7 @@ class TrustRegion(NamedTuple):
     radius: jax.Array
     lengths: jax.Array
     greatest: jax.Array
-    steepest: jax.Array
+    greatest_curvature: jax.Array
     last_length: jax.Array
     last_prediction: jax.Array
     newton: ball.Newton
@@ -80,15 +80,15 @@ class TrustRegion(NamedTuple):
         gradient = jnp.where(is_active, 0, gradient)
         matrix = jnp.where(jnp.isfinite(matrix) & jnp.isfinite(matrix.T), matrix, 0)
 
-        steepest = jnp.maximum(self.steepest, jnp.abs(diagonal(matrix)))
+        greatest_curvature = jnp.maximum(self.greatest_curvature, jnp.abs(diagonal(matrix)))
         found, greatest = _lengths(
-            at.params, jnp.abs(at.loss), gradient, self.greatest, steepest, up - down
+            at.params, jnp.abs(at.loss), gradient, self.greatest, greatest_curvature, up - down
         )
         lengths = jnp.where(given > 0, given, found)
 
         def limit(gap: jax.Array) -> jax.Array:
             is_near = jnp.abs(gap) <= _SMALL_GAP * jnp.maximum(greatest, lengths)
-            return jnp.where(is_active, 0, jnp.where(is_near, gap, _LARGEST_APPROACH * gap))
+            return jnp.where(is_active, 0, jnp.where(is_near, gap, _FRACTION_TO_BOUNDARY * gap))
 
         low, high = limit(down), limit(up)
         limits = low / lengths, high / lengths
@@ -103,7 +103,7 @@ class TrustRegion(NamedTuple):
             radius=self.radius,
             lengths=lengths,
             greatest=greatest,
-            steepest=steepest,
+            greatest_curvature=greatest_curvature,
             last_length=trees.norm(unit_step),
             last_prediction=-trees.dot(step, gradient + times(matrix, step) / 2),
             newton=newton._replace(step=newton.step * lengths),
@@ -115,7 +115,7 @@ def _lengths(
     loss: jax.Array,
     gradient: jax.Array,
     greatest: jax.Array,
-    steepest: jax.Array,
+    greatest_curvature: jax.Array,
     width: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
     """Each variable's length, in its own units, and its greatest magnitude so far.
@@ -127,19 +127,23 @@ def _lengths(
     """
     slope = jnp.abs(gradient)
     size = jnp.minimum(jnp.maximum(jnp.abs(x), _MEMORY_OF_SIZE * greatest), width)
-    change = jnp.max((steepest * size + slope) * size)
-    newton_change = jnp.max(jnp.where(steepest > 0, slope * (slope / steepest), 0))
+    change = jnp.max((greatest_curvature * size + slope) * size)
+    newton_change = jnp.max(
+        jnp.where(greatest_curvature > 0, slope * (slope / greatest_curvature), 0)
+    )
     change = jnp.where(
         change > 0, change, jnp.minimum(newton_change, jnp.where(loss > 0, loss, jnp.inf))
     )
 
     # A tiny size is raised until the loss resolves it, but not beyond the variable's Newton step.
     resolved = _RESOLVED_ULPS * trees.resolution(x) * (change + loss)
-    least = jnp.where((slope > 0) & (size > 0), jnp.minimum(resolved / slope, slope / steepest), 0)
+    least = jnp.where(
+        (slope > 0) & (size > 0), jnp.minimum(resolved / slope, slope / greatest_curvature), 0
+    )
     least = jnp.minimum(least, jnp.minimum(width, float(jnp.finfo(x.dtype).max) ** 0.5))
     size = jnp.maximum(size, least)
 
-    distance = jnp.fmin(jnp.sqrt(change) / jnp.sqrt(steepest), change / slope)
+    distance = jnp.fmin(jnp.sqrt(change) / jnp.sqrt(greatest_curvature), change / slope)
     has_distance = (distance > 0) & (distance < jnp.inf)
     blend = jnp.where(has_distance, size * jnp.sqrt(jnp.sqrt(distance / size)), size)
     length = jnp.where(size > 0, blend, jnp.where(has_distance, distance, 1))

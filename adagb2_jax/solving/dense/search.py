@@ -73,7 +73,7 @@ class _Review(NamedTuple):
 class DenseSearch:
     problem: Problem
     limits: Limits
-    factorizes: ClassVar[bool] = True
+    is_dense: ClassVar[bool] = True
 
     def start(self, key_data: jax.Array) -> State:
         x, none = self.problem.start, jnp.int32(0)
@@ -132,9 +132,7 @@ class DenseSearch:
 
         progress = trees.select(last.restarts, Progress.none(x.dtype), last.progress)
         progress, is_stuck, has_converged = progress.after(now, step, given, limits)
-        is_steep = jnp.where(
-            limits.is_absolute, now.criticality > limits.tol, now.is_steep(down, up)
-        )
+        is_steep = jnp.where(limits.has_tol, now.criticality > limits.tol, now.is_steep(down, up))
         is_cut_short = review.is_blocked & (has_converged | is_stuck) & is_steep
         num_steps = last.num_steps + review.has_stepped.astype(jnp.int32)
         num_evaluations = last.num_evaluations + review.evaluations
@@ -148,6 +146,8 @@ class DenseSearch:
             otherwise=Status.STOPPED,
         )
         is_suspect = now.is_suspect((down, up), problem.is_curvature_exact)
+        # A negligible step on a steep slope may come from the curvature of a smoothed kink.
+        is_suspect |= is_steep & (now.criticality > limits.tol) & problem.is_curvature_exact
         is_suspect &= status == Status.CONVERGED.value
         step = jnp.where(review.is_outgrown, 0, scale * scaling.past_bounds(step, down, up))
         return State(
@@ -170,28 +170,31 @@ class DenseSearch:
         scale = jnp.where(restarts, self._scale(x, greatest), old.scale)
         loss, gradient, form_matrix = problem.expand(x, scale)
         criticality = problem.box.criticality(x, gradient / scale)
-        is_sound = jnp.isfinite(loss) & jnp.isfinite(criticality)
+        is_finite = jnp.isfinite(loss) & jnp.isfinite(criticality)
         slope = trees.largest(jnp.where(jnp.isfinite(gradient), gradient, 0))
         unit = jnp.where(restarts, scaling.power_of_two(slope), old.unit)
 
-        trial = Trial(x / scale, jnp.where(is_sound | restarts, loss, jnp.nan), gradient)
+        trial = Trial(x / scale, jnp.where(is_finite | restarts, loss, jnp.nan), gradient)
         ratio, region = old.region.review(old.at, trial, unit)
         region = trees.select(restarts, TrustRegion.first(greatest / scale), region)
         has_moved = ~restarts & jnp.any(trial.params != old.at.params)
         is_accepted = (ratio >= agreement.ACCEPTABLE) | ~has_moved
 
         if problem.is_curvature_exact:
-            keeps = old.predicts(trial, is_free=~problem.box.is_pressed(x, gradient))
-            keeps &= has_moved & (ratio > agreement.GOOD) & ~self.limits.is_met(criticality)
-            forms = is_accepted & ~keeps
-            matrix = control.cond(control.in_any_lane(forms), form_matrix, lambda: old.matrix, x)
-            products = forms.astype(jnp.int32) * x.size
-        else:  # A fit's gradient has already paid for the Jacobian.
-            forms, matrix, products = is_accepted, form_matrix(), jnp.int32(x.size)
+            keeps_matrix = old.can_keep_matrix(trial, is_free=~problem.box.is_pressed(x, gradient))
+            keeps_matrix &= has_moved & (ratio > agreement.GOOD) & ~self.limits.is_met(criticality)
+            # Under vmap, a lane that has ended must not make the others pay for a Hessian.
+            renews_matrix = is_accepted & ~keeps_matrix & (self.phase(last) == STEP)
+            matrix = control.cond(
+                control.in_any_lane(renews_matrix), form_matrix, lambda: old.matrix, x
+            )
+            products = renews_matrix.astype(jnp.int32) * x.size
+        else:  # A fit's gradient comes from its Jacobian, and J'J then costs little.
+            renews_matrix, matrix, products = is_accepted, form_matrix(), jnp.int32(x.size)
 
-        evaluated = x, trial, criticality, forms
+        evaluated = x, trial, criticality, renews_matrix
         x, at, criticality, is_current = trees.select(is_accepted, evaluated, old[:4])
-        matrix = jnp.where(forms, matrix, old.matrix)
+        matrix = jnp.where(renews_matrix, matrix, old.matrix)
         first_loss = jnp.where(last.num_evaluations == 0, loss, old.first_loss)
         now = Iterate(x, at, criticality, is_current, matrix, region, scale, unit, first_loss)
 
@@ -201,7 +204,7 @@ class DenseSearch:
         is_blocked |= jnp.isfinite(loss) & jnp.any(jnp.isnan(gradient))
         has_stepped = is_accepted & has_moved
         return now, _Review(
-            has_stepped, is_sound | ~restarts, is_outgrown, is_blocked, 1 + products
+            has_stepped, is_finite | ~restarts, is_outgrown, is_blocked, 1 + products
         )
 
     def verify(self, state: State) -> State:
@@ -210,11 +213,11 @@ class DenseSearch:
         greatest, draw = now.region.greatest * now.scale, problem.oracle.init(problem.x0)
         at = Candidate(problem, x, now.at.loss, grads, now.first_loss, greatest, draw)
         is_due, is_stuck = state.is_unverified, state.status == Status.STALLED.value
-        tries_newton = is_stuck | ~limits.is_absolute
+        tries_newton = is_stuck | ~limits.has_tol
         # Enough evaluations are reserved for one iteration from a lower point, if one is found.
         spare = jnp.where(is_due, limits.max_evaluations - state.num_evaluations - 1 - x.size, 0)
         found = verify(at, limits, scaling.or_else(at.sizes, 1), spare, is_due, tries_newton)
-        is_stuck &= limits.is_absolute | ~(found.is_below_rounding | (found.shortfall <= 1))
+        is_stuck &= limits.has_tol | ~(found.is_below_rounding | (found.remaining_step <= 1))
 
         has_fallen, spent = found.has_fallen, found.evaluations
         lowest = Trial(x, at.value, grads)
@@ -239,7 +242,7 @@ class DenseSearch:
                 (found.is_ill_conditioned, Status.ILL_CONDITIONED),
                 (has_fallen, Status.MAX_STEPS),
                 (~found.is_complete & tries_newton, Status.MAX_EVALUATIONS),
-                (found.is_plateau & ~limits.is_absolute, Status.PLATEAU),
+                (found.is_plateau & ~limits.has_tol, Status.PLATEAU),
                 (is_stuck, Status.STALLED),
                 otherwise=Status.CONVERGED,
             ),

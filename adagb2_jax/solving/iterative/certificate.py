@@ -48,7 +48,7 @@ def certify(
         error = trees.norm(trees.zero_where(is_held, error))
         projected = trees.zero_where(problem.box.is_pressed(run.x, moments.grads), moments.grads)
         floor = STANDARD_ERRORS * error * jnp.sqrt(moments.size.astype(tol.dtype) / NUM_SAMPLES)
-        return ~limits.is_absolute & (2 * floor > tol) & (trees.norm(projected) <= 2 * error)
+        return ~limits.has_tol & (2 * floor > tol) & (trees.norm(projected) <= 2 * error)
 
     def may_succeed(moments: Moments) -> jax.Array:
         error, final_error = (moments.standard_error(n) for n in (moments.size, NUM_SAMPLES))

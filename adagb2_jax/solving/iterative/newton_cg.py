@@ -49,7 +49,7 @@ class NewtonCgSearch(IterativeSearch):
         run, magnitude = state.run, jnp.abs(state.run.value)
         negligible = trees.resolution(run.x) * (state.first_value - run.value)
         goes_on = (last.run.value - run.value > magnitude) & (magnitude > negligible)
-        goes_on &= ~self.limits.is_absolute & self.problem.is_deterministic & self.can_step(state)
+        goes_on &= ~self.limits.has_tol & self.problem.is_deterministic & self.can_step(state)
         goes_on &= (run.criticality > 0) & (run.criticality <= state.target)
         return state._replace(target=jnp.where(goes_on, run.criticality / 10, state.target))
 
@@ -76,7 +76,7 @@ class NewtonCgSearch(IterativeSearch):
         if self.problem.is_quasi_newton and self.problem.is_deterministic:
             # Gradients are costly, so with a tol only slow progress or a likely saddle is verified.
             is_slow, is_suspect = why.may_rescale & ~why.is_first, _has_idle_variable(at)
-            is_wanted &= ~self.limits.is_absolute | is_slow | (why.may_stop & is_suspect)
+            is_wanted &= ~self.limits.has_tol | is_slow | (why.may_stop & is_suspect)
         return self.verified_if(is_wanted, state, at, scale, why)
 
     def resumed(self, run: Run, found: Verdict, why: Occasion, has_jumped: jax.Array) -> Run:

@@ -67,7 +67,7 @@ class Occasion(NamedTuple):
 class IterativeSearch(abc.ABC):
     problem: Problem
     limits: Limits
-    factorizes: ClassVar[bool] = False
+    is_dense: ClassVar[bool] = False
 
     @abc.abstractmethod
     def first_run(self, key: jax.Array) -> Run:
@@ -154,18 +154,18 @@ class IterativeSearch(abc.ABC):
             state = state._replace(run=run, mean_value=mean_value)
             # A restart would forget what the radius has learnt of the noise.
             rescales, is_critical, is_stuck = is_first, may_stop, jnp.array(False)
-        may_stop &= run.is_running & (is_critical | ~limits.is_absolute)
-        why = Occasion(is_first, may_stop, is_stuck & ~limits.is_absolute, rescales & can_step)
+        may_stop &= run.is_running & (is_critical | ~limits.has_tol)
+        why = Occasion(is_first, may_stop, is_stuck & ~limits.has_tol, rescales & can_step)
         found = self.verdict(state, grads, why)
         run = run._replace(num_evaluations=run.num_evaluations + found.evaluations)
 
-        is_settled = (found.shortfall <= 1) | (is_stuck & found.is_below_rounding)
-        is_settled &= found.is_complete & ~limits.is_absolute
+        is_settled = (found.remaining_step <= 1) | (is_stuck & found.is_below_rounding)
+        is_settled &= found.is_complete & ~limits.has_tol
         is_minimum = may_stop & ~found.has_fallen
         progress = trees.select(is_stuck, state.progress.after_stall(), state.progress)
         run = run.stop_if(found.is_ill_conditioned, Status.ILL_CONDITIONED)
         run = run.stop_if(is_minimum & is_settled & found.is_plateau, Status.PLATEAU)
-        run = run.stop_if(is_minimum & (is_settled | limits.is_absolute), Status.CONVERGED)
+        run = run.stop_if(is_minimum & (is_settled | limits.has_tol), Status.CONVERGED)
         run = run.stop_if(is_stuck & self.is_hopeless(progress) & ~found.has_fallen, Status.STALLED)
 
         jumps = found.has_fallen & run.is_running & (run.num_steps < limits.max_steps)
@@ -231,7 +231,7 @@ class IterativeSearch(abc.ABC):
 
     def _first_target(self, run: Run) -> jax.Array:
         """The default tol shrinks with a small first criticality, or any point might meet it."""
-        is_relative = ~self.limits.is_absolute & self.problem.is_deterministic
+        is_relative = ~self.limits.has_tol & self.problem.is_deterministic
         return self.limits.tol * jnp.where(is_relative, jnp.minimum(run.criticality, 1), 1)
 
     def can_step(self, state: State) -> jax.Array:

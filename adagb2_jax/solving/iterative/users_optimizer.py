@@ -26,7 +26,7 @@ class UsersSearch(IterativeSearch):
         return iteration.advance(self.problem, self.problem.optimizer, run, goal)
 
     def is_idle(self, progress: Progress) -> jax.Array:
-        return (progress.idle_steps >= _PATIENCE) & ~self.limits.is_absolute
+        return (progress.idle_steps >= _PATIENCE) & ~self.limits.has_tol
 
     def verdict(self, state: State, grads: Tree, why: Occasion) -> Verdict:
         at, problem = self.candidate(state, grads), self.problem.packed()

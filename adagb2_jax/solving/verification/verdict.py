@@ -29,17 +29,17 @@ class Verdict(NamedTuple):
 
     Attributes:
         balance: the scales that the Hessian suggests.
-        shortfall: the step that remains over a negligible one, so at most 1 at a solution.
+        remaining_step: as a multiple of a negligible one, so at most 1 at a solution.
         is_below_rounding: whether the decrease that remains is below the loss's rounding error.
         is_plateau: whether the loss has ceased to determine some variable.
         has_fallen: whether the loss is clearly lower at `lower`.
         is_newton_step: whether that point is along Newton's step, which an optimizer may yet take.
-        is_ill_conditioned: whether it is in a valley whose minimum rounding errors hide.
+        is_ill_conditioned: whether the Hessian is singular, up to rounding, along the way there.
         is_complete: whether the budget sufficed for all of this.
     """
 
     balance: scaling.Balance
-    shortfall: jax.Array
+    remaining_step: jax.Array
     is_below_rounding: jax.Array
     is_plateau: jax.Array
     has_fallen: jax.Array
@@ -78,7 +78,7 @@ def verify(
     products = (limits.max_evaluations - budget) // jnp.where(is_stuck, 1, 4).astype(jnp.int32)
     products = jnp.maximum(products, _PRODUCTS_FOR_STEP)
     products = jnp.minimum(products, min(20 * optax.tree.size(at.x), 2**30))
-    wants_step = (is_stuck | ~limits.is_absolute) & at.problem.is_deterministic
+    wants_step = (is_stuck | ~limits.has_tol) & at.problem.is_deterministic
     products, budget = jnp.where(wants_step, products, 0), jnp.where(may_stop, budget, 0)
     model = quadratic.analyse(at, product, root_curvature, flatness.free, products, budget - spent)
     spent += model.evaluations
@@ -88,7 +88,7 @@ def verify(
 
     def least_fall(step: Tree) -> jax.Array:
         # A decrease does not count if a slope below tol, or below rounding error, explains it.
-        by_tolerance = jnp.where(limits.is_absolute, limits.tol, 0) * trees.norm(step)
+        by_tolerance = jnp.where(limits.has_tol, limits.tol, 0) * trees.norm(step)
         # At a kink the loss falls a little, but by far less than its gradient predicts.
         least = jnp.maximum(least_error, model.diagonal_decrease / 1000)
         return least + at.redundant_slope * scaled_length(step) + by_tolerance
@@ -96,8 +96,10 @@ def verify(
     concave = _concave_line(at, model, rounding)
     back, far = flatness.lines(at, root_curvature, rounding)
     noise = _noise_line(at, root_curvature, is_stuck | (concave.count + back.count > 0))
-    valley = _valley_line(at, model, scaled_length(model.direction), is_stuck & ~limits.is_absolute)
-    lines = [noise, concave, back, far, _newton_line(at, model, least_error, is_stuck), valley]
+    valley = _valley_line(at, model, scaled_length(model.direction), is_stuck & ~limits.has_tol)
+    kink = _kink_line(at, model, least_error, is_stuck & ~limits.has_tol)
+    newton = _newton_line(at, model, least_error, is_stuck)
+    lines = [noise, concave, back, far, newton, kink, valley]
     found, (_, _, back_ends, far_ends, *_) = trial_points.evaluate_along(
         at, lines, least_fall, budget - spent
     )
@@ -106,11 +108,11 @@ def verify(
     # If the diagonal explains the gain, the step may be long only in a redundant direction.
     gain, jump = at.value - found.last.loss, optax.tree.sub(*trees.widen((found.last.params, at.x)))
     is_too_flat = 2 * gain < (_RESOLVED_VALLEY * trees.resolution(at.x) * scaled_length(jump)) ** 2
-    is_too_flat &= (gain > 2 * model.diagonal_decrease) & ~limits.is_absolute
+    is_too_flat &= (gain > 2 * model.diagonal_decrease) & ~limits.has_tol
     is_newton_step = found.has_fallen & ~far_ends.has_fallen
     return Verdict(
         balance=balance,
-        shortfall=_shortfall(at, model, error),
+        remaining_step=_remaining_step(at, model, error),
         is_below_rounding=~found.has_fallen & (model.diagonal_decrease < error),
         is_plateau=flatness.is_plateau(at, root_curvature, back_ends, far_ends),
         has_fallen=found.has_fallen,
@@ -131,7 +133,7 @@ def _balance(at: Candidate, product: scaling.Product, scale: Tree, spare: Any) -
     return balance._replace(scale=trees.scale(factor, balance.scale))
 
 
-def _shortfall(at: Candidate, model: quadratic.Analysis, error: jax.Array) -> jax.Array:
+def _remaining_step(at: Candidate, model: quadratic.Analysis, error: jax.Array) -> jax.Array:
     """The decrease is tested too, since a large offset in x makes any step look short."""
     tolerance = termination.default_tolerance(at.problem)
     by_decrease = jnp.sqrt(model.decrease / (tolerance * at.loss_size + error))
@@ -171,6 +173,20 @@ def _newton_line(
     step = trees.scale(share, model.newton_step)
     count = jnp.where(is_wanted, _num_trials(share * model.decrease / rounding), 0)
     return Line(step, count, termination.relative_length(step, at.sizes) <= 2 * _COARSEST_SPACING)
+
+
+def _kink_line(
+    at: Candidate, model: quadratic.Analysis, rounding: jax.Array, is_wanted: Any
+) -> Line:
+    """Newton's step, lengthened to sqrt(eps) of the sizes.
+
+    At a kink that is smoothed, as sqrt(x^2 + 1e-16) is, the curvature is enormous but ends within a
+    few units in the last place. Newton's step is then negligible, though the slope leads on.
+    """
+    length = termination.relative_length(model.newton_step, scaling.or_else(at.sizes, jnp.inf))
+    stretch = jnp.where(length > 0, trees.resolution(at.x) ** 0.5 / length, 0)
+    is_wanted &= (stretch > 1) & (stretch * model.decrease > rounding)
+    return Line(trees.scale(stretch, model.newton_step), is_wanted)
 
 
 def _valley_line(

@@ -43,7 +43,7 @@ class Steered:
 
     def init(self, params: Tree) -> SteeredState:
         model = None if self.model is None else self.model.init(params)
-        inner = (self.optimizer or _nadam(time_scale=1)).init(trees.widen(params))
+        inner = self._optimizer(time_scale=1).init(trees.widen(params))
         _warn_of_own_iterates(inner)
         return SteeredState.fresh(params, inner, model)
 
@@ -55,12 +55,12 @@ class Steered:
         # A pressed entry's gradient never fades, and would take over a direction such as Muon's.
         is_pressed = point.box.is_pressed(point.params, point.grads)
         gradient = trees.zero_where(is_pressed, finite(point.grads))
-        optimizer = self.optimizer or _nadam(timing.time_scale)
+        optimizer = self._optimizer(timing.time_scale)
         direction, inner = propose(optimizer, state.inner, _shown(point, control), gradient)
 
         is_small = shape.num_entries <= _SMALL_TREE
         x, offsets = trees.widen(point.params), point.box.offsets(point.params)
-        scalars = control, timing, control.cap(timing, shape)
+        scalars = control, timing, control.cap(timing, shape), control.extrapolation(timing)
         rows = jax.tree.map(
             functools.partial(_on_leaf, scalars, is_small),
             x,
@@ -90,6 +90,9 @@ class Steered:
         rate = jnp.where(control.is_measuring, state.rate, rate)
         state = state.holding(control.after(sums, timing, shape))
         return step, state._replace(rate=rate, inner=inner, displacement=displacement), Work()
+
+    def _optimizer(self, time_scale: jax.Array | int) -> optax.GradientTransformation:
+        return _nadam(time_scale) if self.optimizer is None else self.optimizer
 
 
 def _nadam(time_scale: jax.Array | int) -> optax.GradientTransformation:
@@ -148,7 +151,7 @@ def _on_leaf(
     up: Any,
 ) -> tuple[jax.Array, ...]:
     """The step that is wanted, and the terms of `Sums`."""
-    control, timing, cap = _like(scalars, x)
+    control, timing, cap, extrapolation = _like(scalars, x)
     down, up = jnp.asarray(down, x.dtype), jnp.asarray(up, x.dtype)
     fixed = jax.lax.stop_gradient((x, moved, width))
     common, own = entries.step_lengths(*fixed, control, timing, cap)
@@ -158,7 +161,7 @@ def _on_leaf(
     step = entries.wanted_step(
         fixed[0], g, u, jnp.where(is_on_its_own, own, common), control, timing
     )
-    step = jnp.where(u == 0, 0, step + control.extrapolation(timing) * fixed[1])
+    step = jnp.where(u == 0, 0, step + extrapolation * fixed[1])
 
     # A frozen entry's g may be NaN. Were |p| taken from p, the TPU compiler would store p.
     abstains = is_on_its_own | (moved == 0)
