@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 
 def times(matrix: jax.Array, vector: jax.Array) -> jax.Array:
@@ -22,7 +23,7 @@ class Factors(NamedTuple):
 
     @classmethod
     def of(cls, matrix: jax.Array) -> "Factors":
-        order = jnp.arange(len(matrix), dtype=jnp.int32)
+        order = np.arange(len(matrix), dtype=np.int32)
         rows, columns = order[:, None], order[None, :]
 
         def multipliers(row: jax.Array, k: Any) -> tuple[jax.Array, jax.Array]:
@@ -50,7 +51,7 @@ class Factors(NamedTuple):
 
     def deficit(self) -> jax.Array:
         """A lower bound on minus the least eigenvalue, from the first pivot that is not > 0."""
-        order = jnp.arange(len(self.pivots), dtype=jnp.int32)
+        order = np.arange(len(self.pivots), dtype=np.int32)
         first = jnp.min(jnp.where(self.pivots > 0, len(order), order))
         quotients = self.pivots / jnp.sum(self.inverse_lower**2, axis=1)
         return -jnp.sum(jnp.where(order == first, quotients, 0))
@@ -61,4 +62,4 @@ def diagonal(matrix: jax.Array) -> jax.Array:
 
 
 def add_to_diagonal(matrix: jax.Array, vector: jax.Array) -> jax.Array:
-    return jnp.where(jnp.eye(len(matrix), dtype=bool), matrix + vector[:, None], matrix)
+    return jnp.where(np.eye(len(matrix), dtype=bool), matrix + vector[:, None], matrix)

@@ -90,17 +90,20 @@ def compiled(family: Family) -> dict[str, Fitter]:
         x, evaluations = peers.by_jaxopt(solver, start, (lower, upper), y)
         return Solution(x * units, evaluations)
 
-    each: dict[str, Fitter] = {
+    own: dict[str, Fitter] = {
         "least_squares": functools.partial(ours, ab.least_squares, residuals),
         "least_squares, tol": ours_in_units,
         "minimize": functools.partial(ours, ab.minimize, squares(residuals)),
+    }
+    # The peers are faster in blocks than in one vmap.
+    blocked: dict[str, Fitter] = {
+        "least_squares, blocks": own["least_squares"],
         "optimistix, QR": functools.partial(optimistix, 1e-4, False),
         "optimistix, Cholesky": functools.partial(optimistix, 1e-4, True),
     }
     # In float32 its line search fails near the minimum, and a block waits for such fits.
-    each |= {"jaxopt": jaxopt} if start.dtype == "float64" else {}
-    fitters: dict[str, Fitter] = {
-        name: functools.partial(jax.lax.map, fit, batch_size=BLOCK) for name, fit in each.items()
+    blocked |= {"jaxopt": jaxopt} if start.dtype == "float64" else {}
+    return {name: jax.jit(jax.vmap(fit)) for name, fit in own.items()} | {
+        name: jax.jit(functools.partial(jax.lax.map, fit, batch_size=BLOCK))
+        for name, fit in blocked.items()
     }
-    fitters["least_squares, one vmap"] = jax.vmap(each["least_squares"])
-    return {name: jax.jit(fit) for name, fit in fitters.items()}
