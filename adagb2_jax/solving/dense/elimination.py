@@ -32,7 +32,7 @@ class Factors(NamedTuple):
 
         # W is stored below the diagonal, where the elimination leaves zeros. Finding the pivot row
         # and multipliers an iteration ahead lets XLA update in place, in under half the time.
-        def clear_column(carry: tuple[jax.Array, ...], k: jax.Array) -> tuple[Any, None]:
+        def clear_column(carry: tuple[jax.Array, ...], k: Any) -> tuple[Any, None]:
             work, factors, row = carry
             work = jnp.where((columns == k) & (rows > k), 0, work) - factors[:, None] * row[None, :]
             next_row = jax.lax.dynamic_index_in_dim(work, k + 1, keepdims=False)
