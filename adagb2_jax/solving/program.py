@@ -16,14 +16,16 @@ import jax.numpy as jnp
 
 from adagb2_jax.problem import Problem, compiled
 from adagb2_jax.solving.result import Result
-from adagb2_jax.solving.rounds import END, VERIFY, Search
+from adagb2_jax.solving.rounds import APPROACH, END, VERIFY, Search
 from adagb2_jax.solving.termination import Limits
 from adagb2_jax.vectors import closures, control, trees
 from adagb2_jax.vectors.lanes import Lanes, with_all_lanes
 
 # The queue's slots, and the share of a phase's lanes that may be left when its loop exits. Both are
-# empirical, and twice either gives about the same speed.
+# empirical.
 _SLOTS, _STRAGGLERS = 64, 1 / 8
+# Up to this empirical number of lanes, all at once are as fast as the queue.
+_FEW_LANES = 256
 
 
 class _Traced(NamedTuple):
@@ -64,11 +66,13 @@ def in_one_program(problem: Problem, limits: Limits, kind: type[Search], key_dat
     meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(lanes.inputs)]
     if has_effects or not all(mesh.empty for mesh in (*meshes, jax.sharding.get_abstract_mesh())):
         return _all_at_once(lanes)
-    return with_all_lanes(_as_suits_the_platform if kind.is_dense else _all_at_once, lanes)
+    # With BFGS steps or stages, a queue's slots would be in different phases, and mostly wait.
+    may_queue = kind.is_dense and APPROACH not in search.iterations
+    return with_all_lanes(_as_suits_the_platform if may_queue else _all_at_once, lanes)
 
 
 def _as_suits_the_platform(lanes: Lanes) -> Result:
-    if math.prod(lanes.shape) <= _SLOTS:
+    if math.prod(lanes.shape) <= _FEW_LANES:
         return _all_at_once(lanes)
     return jax.lax.platform_dependent(
         cpu=lambda: _in_a_queue(lanes), default=lambda: _all_at_once(lanes)

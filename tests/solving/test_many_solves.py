@@ -1,4 +1,4 @@
-"""More solves under `vmap` than the CPU's queue has slots."""
+"""So many solves under `vmap` that on a CPU they form a queue."""
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import scipy.optimize
 import adagb2_jax as ab
 from tests import support
 
-COUNT = 150
+COUNT = 300
 RNG = np.random.default_rng(0)
 MATRIX = RNG.normal(size=(8, 3)).astype(np.float32)
 TARGETS = RNG.normal(size=(COUNT, 8)).astype(np.float32)
@@ -33,10 +33,10 @@ def test_each_result_is_in_its_own_place_and_has_its_derivative():
 
 
 def test_nested_vmaps_map_different_inputs():
-    uppers, targets = np.float32([0.05, 0.2, 9]), TARGETS[:60].reshape(2, 30, 8)
+    uppers, targets = np.float32([0.05, 0.2, 9]), TARGETS[:100].reshape(2, 50, 8)
     over_uppers = jax.vmap(jax.vmap(fit, (0, None)), (None, 0))
     found = jax.vmap(over_uppers, (0, None))(targets, uppers).x
-    for a, b, c in np.ndindex(2, 3, 30):
+    for a, b, c in np.ndindex(2, 3, 50):
         bounds = 0, uppers[b]
         expected = scipy.optimize.lsq_linear(MATRIX, targets[a, c], bounds, method="bvls").x
         np.testing.assert_allclose(found[a, b, c], expected, atol=1e-4)
