@@ -82,7 +82,8 @@ def _as_suits_the_platform(lanes: Lanes) -> Result:
 def _all_at_once(lanes: Lanes) -> Result:
     first = lanes.map(lambda search: search.first_state)
     last = control.while_loop(
-        lambda states: jnp.any(_phases(lanes, states) != END),
+        # A round leaves a finished lane as it is, so a user's `vmap` need not protect it.
+        lambda states: control.in_any_lane(jnp.any(_phases(lanes, states) != END)),
         lambda states: _round(lanes, states, stragglers=0),
         first,
         anchor=first,
@@ -123,31 +124,32 @@ def _in_a_queue(lanes: Lanes) -> Result:
 
 
 def _round(lanes: Lanes, states: Any, stragglers: float) -> Any:
-    """Each phase in turn, until it is down to a share of `stragglers` of the lanes that it had.
+    """Each phase's steps, until it is down to a share of `stragglers` of the lanes that it had.
 
     A verification costs as much as many steps, so it waits until more than that share of the
     unfinished lanes need one.
     """
-    for phase in sorted(lanes.inputs.moves):
-        phases = _phases(lanes, states)
-        few = stragglers * jnp.mean(phases != END if phase == VERIFY else phases == phase)
-        states = _while_in(phase, few, lanes, states)
-    return states
+    for phase in sorted(lanes.inputs.moves.keys() - {VERIFY}):
+        states = _steps(phase, lanes, states, stragglers)
+    phases, verify = _phases(lanes, states), functools.partial(_move_if_due, VERIFY)
+    is_due = control.in_any_lane(jnp.mean(phases == VERIFY) > stragglers * jnp.mean(phases != END))
+    return control.cond(is_due, lambda: lanes.map(verify, states), lambda: states, anchor=states)
 
 
-def _while_in(phase: int, few: jax.Array, lanes: Lanes, states: Any) -> Any:
-    """Moves the lanes in this phase on, while their share of all is more than `few`."""
+def _steps(phase: int, lanes: Lanes, states: Any, stragglers: float) -> Any:
+    def share(states: Any) -> jax.Array:
+        return jnp.mean(_phases(lanes, states) == phase)
 
-    def move_if_due(search: _Traced, state: Any) -> Any:
-        new = search.moves[phase](state)
-        return trees.select(search.phase(state) == phase, new, state) if lanes.shape else new
+    # With no explicit axis, the loop's own condition protects a search that is in another phase.
+    step = lanes.inputs.moves[phase]
+    if lanes.shape:
+        step = functools.partial(lanes.map, functools.partial(_move_if_due, phase))
+    few = stragglers * share(states) if stragglers else 0
+    return control.while_loop(lambda states: share(states) > few, step, states, anchor=states)
 
-    def goes_on(states: Any) -> jax.Array:
-        return jnp.mean(_phases(lanes, states) == phase) > few
 
-    return control.while_loop(
-        goes_on, functools.partial(lanes.map, move_if_due), states, anchor=states
-    )
+def _move_if_due(phase: int, search: _Traced, state: Any) -> Any:
+    return trees.select(search.phase(state) == phase, search.moves[phase](state), state)
 
 
 def _phases(lanes: Lanes, states: Any) -> jax.Array:
