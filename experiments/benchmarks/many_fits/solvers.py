@@ -95,15 +95,18 @@ def compiled(family: Family) -> dict[str, Fitter]:
         "least_squares, tol": ours_in_units,
         "minimize": functools.partial(ours, ab.minimize, squares(residuals)),
     }
-    # The peers are faster in blocks than in one vmap.
-    blocked: dict[str, Fitter] = {
-        "least_squares, blocks": own["least_squares"],
-        "optimistix, QR": functools.partial(optimistix, 1e-4, False),
-        "optimistix, Cholesky": functools.partial(optimistix, 1e-4, True),
-    }
+    fitters = {name: jax.vmap(fit) for name, fit in own.items()}
+    fitters["least_squares, blocks"] = _in_blocks(own["least_squares"], BLOCK)
+    # The peers are faster in blocks than in one vmap, and the best size depends on the family.
+    fitters["optimistix, QR"] = _in_blocks(functools.partial(optimistix, 1e-4, False), BLOCK)
+    for size in BLOCK // 4, BLOCK // 2, BLOCK:
+        cholesky = functools.partial(optimistix, 1e-4, True)
+        fitters[f"optimistix, Cholesky, {size}"] = _in_blocks(cholesky, size)
     # In float32 its line search fails near the minimum, and a block waits for such fits.
-    blocked |= {"jaxopt": jaxopt} if start.dtype == "float64" else {}
-    return {name: jax.jit(jax.vmap(fit)) for name, fit in own.items()} | {
-        name: jax.jit(functools.partial(jax.lax.map, fit, batch_size=BLOCK))
-        for name, fit in blocked.items()
-    }
+    if start.dtype == "float64":
+        fitters["jaxopt"] = _in_blocks(jaxopt, BLOCK)
+    return {name: jax.jit(fit) for name, fit in fitters.items()}
+
+
+def _in_blocks(fit: Fitter, size: int) -> Fitter:
+    return functools.partial(jax.lax.map, fit, batch_size=size)
