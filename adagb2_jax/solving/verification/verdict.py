@@ -96,9 +96,10 @@ def verify(
     concave = _concave_line(at, model, rounding)
     back, far = flatness.lines(at, root_curvature, rounding)
     noise = _noise_line(at, root_curvature, is_stuck | (concave.count + back.count > 0))
-    valley = _valley_line(at, model, scaled_length(model.direction), is_stuck & ~limits.has_tol)
-    kink = _kink_line(at, model, least_error, is_stuck & ~limits.has_tol)
     newton = _newton_line(at, model, least_error, is_stuck)
+    wants_long_steps = is_stuck & ~limits.has_tol
+    kink = _kink_line(at, model, least_error, wants_long_steps)
+    valley = _valley_line(at, model, scaled_length(model.direction), wants_long_steps)
     lines = [noise, concave, back, far, newton, kink, valley]
     found, (_, _, back_ends, far_ends, *_) = trial_points.evaluate_along(
         at, lines, least_fall, budget - spent
