@@ -34,7 +34,7 @@ def whole_loss(x):
 def in_numpy(x, horizon, boldness):
     """The rule as docs/algorithm.md gives it, along the default direction and with no bounds."""
     mean, square, moved = np.zeros((3, len(x)))
-    length = scale = coherence = vote = age = 0
+    length = scale = coherence = vote = usual = age = 0
     size = start_size = np.mean(x**2) ** 0.5
     rates = []
     for k, rows in enumerate(BATCHES, 1):
@@ -65,7 +65,7 @@ def in_numpy(x, horizon, boldness):
         if k == 1:
             step = -1e-4 * np.abs(x) * np.sign(g)
         else:
-            step = decay * np.maximum(own, length) * np.clip(u / scale, -10, 10)
+            step = decay * np.maximum(own, length) * np.clip(u / scale, -3, 3)
             share = np.clip(coherence, 0, 0.98) * np.clip(size / start_size - 1, 0, 1)
             step *= 1 - share + share * np.minimum(np.abs(x) / size, 2.5)
             retreat = np.clip(-30 * (1 - decay) ** 5 * weight * coherence, 0, 0.5)
@@ -74,7 +74,7 @@ def in_numpy(x, horizon, boldness):
             step = np.where(g * step > 0, 0, step)
 
         size, rms = max(size, np.mean(x**2) ** 0.5), np.mean(u**2) ** 0.5
-        scale = max(rms, scale ** (k / (k + 1)) * rms ** (1 / (k + 1)))
+        scale = max(rms, scale ** (age / (age + 2)) * rms ** (2 / (age + 2)))
         if k == 1:
             length = 1e-4 * size
         else:
@@ -83,7 +83,9 @@ def in_numpy(x, horizon, boldness):
             tolerance = 0.6 * noise * decay * len(x) / (len(x) + 150)
             nearness = min(length / (size * lifted(vote, coherence)), 1) ** (1 - boldness)
             bonus = np.clip(-coherence, nearness * tolerance, tolerance)
-            vote += memory * (np.sign(c) - vote)
+            magnitude, usual = np.abs(p).sum(), usual or np.abs(p).sum()
+            vote += memory * (min(np.sign(c), magnitude / usual if magnitude else 1) - vote)
+            usual += 0.02 * (min(magnitude, 10 * usual) - usual)
             climb = min(100 / time_scale, 1) * max(vote - 0.25, 0) / 0.75 * (c > 0)
             length *= np.exp(boldness * (climb + 8 * (c + bonus) / (age + 0.03 * total + 3)))
             age -= climb * max(age - 100, 0)

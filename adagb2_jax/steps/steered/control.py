@@ -18,15 +18,19 @@ from adagb2_jax.steps.steered.shape import Shape
 from adagb2_jax.steps.steered.timing import Timing
 from adagb2_jax.vectors import trees
 
-# The first length, as a share of the parameters' size. A start at 0 has no size, so it is given a
-# network's usual one and a smaller share.
-FIRST_SHARE, _FIRST_SHARE_AT_ZERO, _SIZE_AT_ZERO = 1e-4, 1e-5, 0.3
+# The first length, as a share of the parameters' size, and as it is for a start at 0.
+FIRST_SHARE, _FIRST_LENGTH_AT_ZERO = 1e-4, 3e-6
+# An entry at 0 has no size, so it counts as large as the weights of a small, trained network.
+_SIZE_AT_ZERO = 2.0
 # After exact convergence the length must not vanish, or it could not come back.
 _LEAST_SHARE = 1e-12
 # While all batches agree, the logarithm of the length grows by up to _CLIMB in one time scale.
 _CLIMB = 100.0
 # The memory of the running means, and the mean vote that chance alone may reach.
 _MEMORY, _CHANCE = 0.9, 0.25
+# A batch's terms are compared with their mean over about 50 steps, in which one wild batch counts
+# as at most ten usual ones.
+_MAGNITUDE_WEIGHT, _WILDEST = 0.02, 10.0
 # The feedback on the coherence has the gain _GAIN / (age + _DELAY T + 3), after Robbins and Monro.
 _GAIN, _DELAY = 8.0, 0.03
 # A model with many parameters always has directions that are still far from settled. It learns best
@@ -54,8 +58,8 @@ class Sums(NamedTuple):
     """What one step shows. They are taken in the pass that makes it, and steer the next.
 
     Attributes:
-        agreement: the sum of p.
-        magnitude: the sum of |p|.
+        agreement: the sum of p. A step that measures has no p yet, and sums |g| where x is 0.
+        magnitude: the sum of |p|, or in that step of |g|.
         direction_squares: the sum of u^2 over the moving entries. Until the orientation is known,
             a term counts as negative if it leads uphill.
         moving: the number of entries that move, which leaves out frozen and unused ones.
@@ -84,6 +88,7 @@ class Control(NamedTuple):
         began_at_zero: 1 if all parameters did, and else 0.
         coherence: its running mean.
         vote: the running mean of its sign.
+        magnitude: the running mean of the sum of |p|.
         forgotten: the steps that no longer count toward the run's age.
     """
 
@@ -96,6 +101,7 @@ class Control(NamedTuple):
     began_at_zero: jax.Array
     coherence: jax.Array
     vote: jax.Array
+    magnitude: jax.Array
     forgotten: jax.Array
 
     @property
@@ -127,40 +133,53 @@ class Control(NamedTuple):
         return jnp.clip(self.coherence, 0, _MOST_PROPORTIONAL) * jnp.clip(growth, 0, 1)
 
     def after(self, sums: Sums, timing: Timing, shape: Shape) -> "Control":
-        k, count = timing.step, jnp.maximum(sums.moving, 1)
+        weight, count = 2 / (timing.age + 2), jnp.maximum(sums.moving, 1)
         scale = jnp.sqrt(jnp.abs(sums.direction_squares) / count)
         # The scale follows a rise in one step, and a fall slowly. So the calm before a burst of
         # large gradients does not magnify it.
-        scale = jnp.maximum(scale, self.scale ** (k / (k + 1)) * scale ** (1 / (k + 1)))
+        scale = jnp.maximum(scale, self.scale ** (1 - weight) * scale**weight)
         scale = jnp.where(sums.moving > 0, scale, self.scale)
         size = jnp.maximum(self.size, jnp.sqrt(sums.squares / jnp.maximum(sums.sized, 1)))
         # The first direction shows the sign best, even if a schedule lets it take no step.
         seen = jnp.nan_to_num(jnp.sign(sums.direction_squares))
         old = self._replace(orientation=jnp.where(self.orientation == 0, seen, self.orientation))
-        known = old._replace(
-            steps=optax.safe_increment(self.steps),
-            scale=scale,
-            size=jnp.where(size == 0, _SIZE_AT_ZERO, size),
-            began_at_zero=jnp.where(size == 0, 1, self.began_at_zero),
-        )
-        steered = known._steered(sums, timing, shape)
-        new = trees.select(self.is_measuring, known._begun(count), steered)
+        known = old._replace(steps=optax.safe_increment(self.steps), scale=scale, size=size)
+        begun, steered = known._begun(sums, shape), known._steered(sums, timing, shape)
+        new = trees.select(self.is_measuring, begun, steered)
         least, greatest = new.size * _LEAST_SHARE, new.size * new.cap(timing, shape)
         new = new._replace(length=jnp.clip(new.length, least, greatest))
         return trees.select((scale > 0) & (scale < jnp.inf) & (timing.decay > 0), new, old)
 
-    def _begun(self, count: jax.Array) -> "Control":
-        """A length that is already there is from release 0.3, and is a Euclidean norm."""
-        first = self.size * jnp.where(self.began_at_zero > 0, _FIRST_SHARE_AT_ZERO, FIRST_SHARE)
-        length = jnp.where(self.length > 0, self.length / jnp.sqrt(count), first)
-        return self._replace(length=length, start_size=self.size)
+    def _begun(self, sums: Sums, shape: Shape) -> "Control":
+        """The start's size says little if the loss responds only to entries that are at 0.
+
+        That is so in a network with tiny weights, where the last bias has nearly all the gradient.
+        """
+        is_zero = self.size == 0
+        doubt = jnp.where(is_zero, 1, jnp.nan_to_num(sums.agreement / sums.magnitude) ** 2)
+        guess = self.size ** (1 - doubt) * (_SIZE_AT_ZERO * shape.boldness**2) ** doubt
+        size = jnp.maximum(self.size, guess)
+        first = jnp.where(is_zero, _FIRST_LENGTH_AT_ZERO, FIRST_SHARE * size)
+        # A length that is already there is from release 0.3, and is a Euclidean norm.
+        kept = self.length / jnp.sqrt(jnp.maximum(sums.moving, 1))
+        return self._replace(
+            length=jnp.where(self.length > 0, kept, first),
+            size=size,
+            start_size=size,
+            began_at_zero=is_zero.astype(size.dtype),
+        )
 
     def _steered(self, sums: Sums, timing: Timing, shape: Shape) -> "Control":
         k, horizon = timing.step, timing.horizon
         # If no entry has a vote, the common steps were too short to show.
         coherence = jnp.nan_to_num(sums.agreement / sums.magnitude, nan=1)
         weight = jnp.maximum(1 - _MEMORY, 1 / jnp.maximum(k - 1, 1))
-        vote = self.vote + weight * (jnp.sign(coherence) - self.vote)
+        # Where the noise is skewed, most batches are faint and agree, and a few strong ones undo
+        # them all. So a faint batch has less of a vote for longer steps.
+        usual = jnp.where(self.magnitude > 0, self.magnitude, sums.magnitude)
+        strength = jnp.nan_to_num(sums.magnitude / usual, nan=1).clip(max=_WILDEST)
+        ballot = jnp.minimum(jnp.sign(coherence), jnp.where(strength > 0, strength, 1))
+        vote = self.vote + weight * (ballot - self.vote)
         evidence = jnp.where(coherence > 0, jnp.maximum(vote - _CHANCE, 0) / (1 - _CHANCE), 0)
         # In a large model the coherence stays slightly negative however long the steps are. So far
         # below the cap its bonus only cancels that, or it would raise the length without end.
@@ -174,6 +193,7 @@ class Control(NamedTuple):
             length=self.length * jnp.exp(shape.boldness * (climb + feedback)),
             coherence=self.coherence + weight * (coherence - self.coherence),
             vote=vote,
+            magnitude=jnp.nan_to_num(usual * (1 + _MAGNITUDE_WEIGHT * (strength - 1)), posinf=0),
             # Batches that agree late in a run say that the task has changed. So the age falls as
             # fast as the length climbs, much as in Kesten's rule (Ann. Math. Statist. 29, 1958).
             forgotten=self.forgotten + climb * timing.forgettable,

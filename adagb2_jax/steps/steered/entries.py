@@ -20,13 +20,22 @@ _NARROW, _BOX_SHARE = 4.0, 30.0
 # mere safeguard.
 _WIDEST_AT_ZERO = 100.0
 # The scale of the direction is the last step's, so an entry may exceed it only so many times.
-_LONGEST_DIRECTION = 10.0
+_LONGEST_DIRECTION = 3.0
 # A step that is in proportion to its entry counts it as at most this many times the usual size.
 # Without that limit, a few entries run away from the rest.
 _LARGEST_ENTRY = 2.5
 # A loss may be singular at a bound, and one gradient from there would stall Adam for thousands of
 # steps. So a step closes only a share of the gap, until the gap is tiny beside the step.
 _SHARE_OF_GAP, _TINY_GAP = 0.9, 1e-3
+
+
+def unit_of(width: jax.Array, control: Control) -> jax.Array:
+    """The parameters' size, as it is for an entry whose box has this width."""
+    return jnp.where(_is_the_only_hint(width, control), width, at_most(width, control.unit))
+
+
+def _is_the_only_hint(width: jax.Array, control: Control) -> jax.Array:
+    return (control.began_at_zero > 0) & (width <= _WIDEST_AT_ZERO)
 
 
 def step_lengths(
@@ -38,12 +47,9 @@ def step_lengths(
     cap: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
     """The common length in each entry's unit, and the length that its own travel calls for."""
-    size = control.unit
-    is_the_only_hint = (control.began_at_zero > 0) & (width <= _WIDEST_AT_ZERO)
-    unit = jnp.where(is_the_only_hint, width, at_most(width, size))
-    share = control.length / size
-    in_a_narrow_box = jnp.maximum(share, _BOX_SHARE / timing.deadline**2)
-    common = unit * jnp.where(is_the_only_hint | (width < _NARROW * size), in_a_narrow_box, share)
+    unit, share = unit_of(width, control), control.length / control.unit
+    is_narrow = _is_the_only_hint(width, control) | (width < _NARROW * control.unit)
+    common = unit * jnp.where(is_narrow, jnp.maximum(share, _BOX_SHARE / timing.deadline**2), share)
     own = _DISTANCE_SHARE * boldness_of(x.size) * jnp.sqrt(timing.anchor_weight)
     own *= jnp.abs(displacement)
     return common, at_most(own, cap * at_least(jnp.abs(x), unit))

@@ -12,7 +12,7 @@ import optax
 from adagb2_jax.curvature.protocol import Model
 from adagb2_jax.point import Point
 from adagb2_jax.steps.direction import admissible_step, finite, propose
-from adagb2_jax.steps.steered import entries
+from adagb2_jax.steps.steered import entries, leaves
 from adagb2_jax.steps.steered.control import Control, Sums
 from adagb2_jax.steps.steered.shape import Shape
 from adagb2_jax.steps.steered.state import SteeredState
@@ -61,13 +61,17 @@ class Steered:
         is_small = shape.num_entries <= _SMALL_TREE
         x, offsets = trees.widen(point.params), point.box.offsets(point.params)
         scalars = control, timing, control.cap(timing, shape), control.extrapolation(timing)
+        widths, factors = point.box.widths(point.params), jax.tree.map(lambda _: 1.0, x)
+        if is_small and len(jax.tree.leaves(x)) > 1:
+            factors = leaves.factors(displacement, direction, widths, control)
         rows = jax.tree.map(
             functools.partial(_on_leaf, scalars, is_small),
             x,
             gradient,
             direction,
             displacement,
-            point.box.widths(point.params),
+            widths,
+            factors,
             *offsets,
         )
         wanted, *terms = jax.tree.transpose(jax.tree.structure(x), None, rows)
@@ -147,6 +151,7 @@ def _on_leaf(
     u: jax.Array,
     moved: jax.Array,
     width: jax.Array,
+    factor: Any,
     down: Any,
     up: Any,
 ) -> tuple[jax.Array, ...]:
@@ -155,6 +160,7 @@ def _on_leaf(
     down, up = jnp.asarray(down, x.dtype), jnp.asarray(up, x.dtype)
     fixed = jax.lax.stop_gradient((x, moved, width))
     common, own = entries.step_lengths(*fixed, control, timing, cap)
+    common *= jnp.asarray(factor, x.dtype)
     # An entry that travels on its own says nothing of the common length. One with no gradient
     # stays with that length, or its own weight decay would speed it up.
     is_on_its_own = (own > common) & (g != 0)
@@ -169,6 +175,9 @@ def _on_leaf(
     is_uphill = (control.orientation == 0) & (g * u > 0)
     square = u * jnp.where(is_uphill, -u, u)
     if is_small:
+        pull = jnp.where(u == 0, 0, jnp.abs(g))
+        p = jnp.where(control.is_measuring, jnp.where(x == 0, pull, 0), p)
+        magnitude = jnp.where(control.is_measuring, pull, magnitude)
         # An adapter's first factor has no gradient at first, but it tells the size all the same.
         is_sized = ((u != 0) | (control.is_measuring & (g == 0))) & (width > 0)
         rest = [square, u != 0, jnp.where(is_sized, x * x, 0), is_sized]

@@ -15,7 +15,7 @@ from adagb2_jax.vectors import Tree, trees
 
 
 class Search(NamedTuple):
-    """`distance` holds the forgotten steps, and `stride` the start's size. The rest is unused."""
+    """The first three hold the forgotten steps, the start's size and the usual magnitude."""
 
     distance: jax.Array
     stride: jax.Array
@@ -88,17 +88,19 @@ class SteeredState(NamedTuple):
         """Of release 0.3's state the length goes on. The next step only measures the rest anew."""
         pace, is_current = self.pace, self._is_current()
         coherence, vote, began_at_zero = jnp.where(is_current, self.probes.lengths, 0)
+        forgotten, start_size, magnitude = (jnp.where(is_current, v, 0) for v in pace.search[:3])
         return Control(
             steps=pace.steps,
             orientation=self.orientation,
             length=pace.length,
             scale=jnp.where(is_current, pace.usual_norm, 0),
             size=jnp.where(is_current, pace.first_size, 0),
-            start_size=jnp.where(is_current, pace.search.stride, 0),
+            start_size=start_size,
             began_at_zero=began_at_zero,
             coherence=coherence,
             vote=vote,
-            forgotten=jnp.where(is_current, pace.search.distance, 0),
+            magnitude=magnitude,
+            forgotten=forgotten,
         )
 
     def from_anchor(self) -> Tree:
@@ -113,9 +115,12 @@ class SteeredState(NamedTuple):
         return jax.tree.map(on_leaf, self.displacement)
 
     def holding(self, control: Control) -> "SteeredState":
+        search = self.pace.search._replace(
+            distance=control.forgotten, stride=control.start_size, gamma_length=control.magnitude
+        )
         pace = self.pace._replace(
             steps=control.steps,
-            search=self.pace.search._replace(distance=control.forgotten, stride=control.start_size),
+            search=search,
             length=control.length,
             usual_norm=control.scale,
             first_norm=jnp.full_like(self.pace.first_norm, -1),

@@ -61,6 +61,20 @@ def house_prices(key: Key) -> Problem:
     return regression(key, model, lambda x: 3e5 + 8e4 * _ridge(x), 2000, noise=1e4)
 
 
+def yearly_salaries(key: Key) -> Problem:
+    def salary(x: jax.Array) -> jax.Array:
+        return 5e4 * jnp.exp(0.3 * x[:, 0] - 0.15 * x[:, 1] ** 2)
+
+    return regression(key, mlp([40, 20, 1]), salary, 2500, noise=3e3)
+
+
+def air_pressure(key: Key) -> Problem:
+    def pressure(x: jax.Array) -> jax.Array:
+        return 1013 + 15 * jnp.sin(x[:, 0] + x[:, 1]) - 8 * x[:, 2]
+
+    return regression(key, mlp([32, 32, 1], nn.silu), pressure, 2000, noise=1.0)
+
+
 def targets_in_thousandths(key: Key) -> Problem:
     return regression(key, mlp([24, 1], nn.gelu), lambda x: 2e-3 * _ridge(x), 2000, noise=1e-4)
 

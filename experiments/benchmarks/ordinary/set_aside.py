@@ -16,20 +16,6 @@ from experiments.benchmarks.ordinary.problem import Key, Problem, divergence, me
 from experiments.benchmarks.ordinary.statistics import gaussian_guide
 
 
-def yearly_salaries(key: Key) -> Problem:
-    def salary(x: jax.Array) -> jax.Array:
-        return 5e4 * jnp.exp(0.3 * x[:, 0] - 0.15 * x[:, 1] ** 2)
-
-    return regression(key, mlp([40, 20, 1]), salary, 2500, noise=3e3)
-
-
-def air_pressure(key: Key) -> Problem:
-    def pressure(x: jax.Array) -> jax.Array:
-        return 1013 + 15 * jnp.sin(x[:, 0] + x[:, 1]) - 8 * x[:, 2]
-
-    return regression(key, mlp([32, 32, 1], nn.silu), pressure, 2000, noise=1.0)
-
-
 def _classifier(key: Key, model: nn.Module, num_steps: int, shift: int = 0) -> Problem:
     """Four classes, whose logits are quadratic in six inputs."""
     forms = jnp.roll(normal(split(key)[0], (4, 6, 6)) / 2, shift, axis=0)
@@ -286,3 +272,28 @@ def a_network_of_delivery_minutes(key: Key) -> Problem:
         return 25 + 8 * jnp.hypot(x[:, 0], x[:, 1]) + 4 * jax.nn.relu(x[:, 2])
 
     return regression(key, mlp([48, 16, 1], nn.gelu), minutes, 1800, lambda x: 5 * x, noise=3.0)
+
+
+def heights_in_millimetres(key: Key) -> Problem:
+    def height(x: jax.Array) -> jax.Array:
+        return 1700 + 70 * jnp.tanh(x[:, 0] + x[:, 2]) + 30 * jnp.cos(x[:, 1])
+
+    return regression(key, mlp([28, 28, 1], nn.gelu), height, 2200, noise=20.0)
+
+
+def a_new_head_at_zero(key: Key) -> Problem:
+    """The earlier layers are nearly the teacher's, as if they had been pretrained."""
+    model = mlp([32, 32, 1], nn.tanh)
+    teacher = model.init(split(key)[0], jnp.ones(3))
+    start = jax.tree.map(lambda w, other: w + other / 10, teacher, model.init(key, jnp.ones(3)))
+    start["params"]["layers_4"] = jax.tree.map(jnp.zeros_like, start["params"]["layers_4"])
+
+    def target(x: jax.Array) -> jax.Array:
+        return jnp.asarray(model.apply(teacher, x))[:, 0]
+
+    return regression(key, model, target, 400, noise=0.05)._replace(start=start)
+
+
+def a_deep_classifier_that_starts_tiny(key: Key) -> Problem:
+    model = mlp([24, 24, 4], nn.gelu, kernel_init=nn.initializers.normal(3e-4))
+    return _classifier(key, model, 1800)

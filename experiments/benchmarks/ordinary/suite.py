@@ -25,6 +25,8 @@ HARD: list[Maker] = [
 ]
 DEVELOPMENT: list[Maker] = [
     networks.house_prices,
+    networks.yearly_salaries,
+    networks.air_pressure,
     networks.targets_in_thousandths,
     networks.raw_pixel_inputs,
     networks.inputs_in_thousandths,
@@ -65,8 +67,6 @@ DEVELOPMENT: list[Maker] = [
     physics.an_attack_on_raw_pixels,
 ]
 SET_ASIDE: list[Maker] = [
-    set_aside.yearly_salaries,
-    set_aside.air_pressure,
     set_aside.a_classifier_that_starts_small,
     set_aside.an_autoencoder_of_counts,
     set_aside.a_recurrent_forecast,
@@ -88,6 +88,9 @@ SET_ASIDE: list[Maker] = [
     set_aside.a_posterior_of_incomes,
     set_aside.the_pitches_of_a_chord,
     set_aside.a_network_of_delivery_minutes,
+    set_aside.heights_in_millimetres,
+    set_aside.a_new_head_at_zero,
+    set_aside.a_deep_classifier_that_starts_tiny,
 ]
 
 
