@@ -31,11 +31,10 @@ def whole_loss(x):
     return squares(x, (INPUTS, TARGETS))
 
 
-def in_numpy(x, horizon, boldness):
+def in_numpy(x, horizon, boldness, leaves):
     """The rule as docs/algorithm.md gives it, along the default direction and with no bounds."""
     mean, square, moved = np.zeros((3, len(x)))
     length = scale = coherence = vote = usual = age = 0
-    size = start_size = np.mean(x**2) ** 0.5
     rates = []
     for k, rows in enumerate(BATCHES, 1):
         a = INPUTS[rows].astype(float)
@@ -49,6 +48,13 @@ def in_numpy(x, horizon, boldness):
         mean, square = b1 * mean + (1 - b1) * g, b2 * square + (1 - b2) * g**2
         ahead = b1 * mean / (1 - b1 ** (k + 1)) + (1 - b1) * g / (1 - b1**k)
         u = -ahead / (np.sqrt(square / (1 - b2**k)) + 1e-12)
+        if k == 1:
+            size, doubt = np.mean(x**2) ** 0.5, (np.abs(g[x == 0]).sum() / np.abs(g).sum()) ** 2
+            size = start_size = max(size, size ** (1 - doubt) * (2 * boldness**2) ** doubt)
+        common = np.full(len(x), float(length))
+        for leaf in (leaf for leaf in leaves if moved[leaf].any()):
+            travel = np.abs(moved[leaf]).sum() / np.abs(u[leaf]).sum()
+            common[leaf] *= min((travel * np.abs(u).sum() / np.abs(moved).sum()) ** 0.5, 2)
         passed, noise = ((k - 1) / total, 1) if horizon else (0, 0.6)
         warm_up = min(total / 10, 100) if horizon else 10
         decay = min((1 - passed) / 0.7, 1) ** 1.5
@@ -57,7 +63,7 @@ def in_numpy(x, horizon, boldness):
         cap /= (walk * max(walk / 100, 1) ** (boldness - 1)) ** 0.5
 
         def lifted(vote, coherence, cap=cap):
-            return cap * 8 ** (1 - abs(vote)) / max(1 - coherence, 1 / 3)
+            return cap * 8 ** (boldness * (1 - abs(vote))) / max(1 - coherence, 1 / 3)
 
         own = 0.2 * boldness * weight**0.5 * np.abs(moved)
         own = np.minimum(own, lifted(vote, coherence) * np.maximum(np.abs(x), size))
@@ -65,7 +71,7 @@ def in_numpy(x, horizon, boldness):
         if k == 1:
             step = -1e-4 * np.abs(x) * np.sign(g)
         else:
-            step = decay * np.maximum(own, length) * np.clip(u / scale, -3, 3)
+            step = decay * np.maximum(own, common) * np.clip(u / scale, -3, 3)
             share = np.clip(coherence, 0, 0.98) * np.clip(size / start_size - 1, 0, 1)
             step *= 1 - share + share * np.minimum(np.abs(x) / size, 2.5)
             retreat = np.clip(-30 * (1 - decay) ** 5 * weight * coherence, 0, 0.5)
@@ -78,7 +84,7 @@ def in_numpy(x, horizon, boldness):
         if k == 1:
             length = 1e-4 * size
         else:
-            p = np.where(own > length, 0, -g * moved)
+            p = np.where(own > common, 0, -g * moved)
             c, memory = p.sum() / np.abs(p).sum() if p.any() else 1, max(0.1, 1 / (k - 1))
             tolerance = 0.6 * noise * decay * len(x) / (len(x) + 150)
             nearness = min(length / (size * lifted(vote, coherence)), 1) ** (1 - boldness)
@@ -95,25 +101,40 @@ def in_numpy(x, horizon, boldness):
     return x, x - moved, rates
 
 
+STARTS = {
+    "near": (1, 0.02 * np.logspace(-2, 0, 8)),
+    "far": (1, 30 * np.logspace(-2, 0, 8)),
+    "small": (0, 0.1 * np.logspace(-2, 0, 8)),
+    "partly at 0": (0, 0.01 * (np.arange(8) % 4 == 0)),
+}
+
+
 @pytest.mark.parametrize("horizon", [STEPS, 20 * STEPS, None])
 @pytest.mark.parametrize(
-    ("share", "offset", "small_leaf"),
-    [(1, 0.02, 2), (1, 30.0, 8), (0, 0.1, 8)],
-    ids=["near", "far", "small"],
+    ("start", "cuts", "small_leaf"),
+    [
+        ("near", [], 2),
+        ("far", [], 8),
+        ("small", [], 8),
+        ("far", [3], 8),
+        ("partly at 0", [1, 4], 8),
+    ],
 )
-def test_the_steps_are_those_of_the_equations(x64, monkeypatch, horizon, share, offset, small_leaf):
-    """Beside a small leaf of 2 entries, this one of 8 counts as a large model's."""
+def test_the_steps_are_those_of_the_equations(x64, monkeypatch, horizon, start, cuts, small_leaf):
+    """Beside a small leaf of 2 entries, one of 8 counts as a large model's."""
     monkeypatch.setattr(shape, "_SMALL_LEAF", small_leaf)
 
-    def loss(x, batch):
+    def loss(leaves, batch):
+        x = jnp.concatenate(leaves)
         return jnp.mean((batch[0].astype(float) @ x - batch[1].astype(float)) ** 2)
 
-    best = np.linalg.lstsq(INPUTS.astype(float), TARGETS)[0]
-    x0 = share * best + offset * np.logspace(-2, 0, 8)
-    x, state, rates = train(ab.steer(num_steps=horizon), x0, loss)
-    expected = in_numpy(x0, horizon, (small_leaf / 8) ** 0.2)
+    share, offset = STARTS[start]
+    x0 = share * np.linalg.lstsq(INPUTS.astype(float), TARGETS)[0] + offset
+    x, state, rates = train(ab.steer(num_steps=horizon), np.split(x0, cuts), loss)
+    expected = in_numpy(x0, horizon, (small_leaf / 8) ** 0.2, np.split(np.arange(8), cuts))
     np.testing.assert_allclose(rates, expected[2], rtol=1e-4)
-    np.testing.assert_allclose([x, ab.averaged(state, x)], expected[:2], atol=1e-5)
+    found = [np.concatenate(leaves) for leaves in (x, ab.averaged(state, x))]
+    np.testing.assert_allclose(found, expected[:2], atol=1e-5)
     assert state.num_evaluations == 0
 
 
@@ -171,10 +192,15 @@ def test_a_strong_weight_decay_does_not_turn_the_direction():
 
 @pytest.mark.lenient
 def test_weights_decay_where_the_gradient_is_0():
-    """They do so faster than in optax, by no more than the slow momentum adds to any step."""
-    tx = ab.steer(optax.adamw(1.0, weight_decay=0.1), lower=0, schedule=DECAY)
+    """They do so as in optax, with the slow momentum that any step has."""
+    tx = ab.steer(optax.adamw(1.0, weight_decay=0.1), lower=0)
     x, _, rates = train(tx, jnp.ones(9), lambda x, batch: squares(x[:8], batch))
-    assert np.prod(1 - 0.1 * rates / 0.7) < x[8] < np.prod(1 - 0.1 * rates) < 0.9
+    weight, moved = 1.0, 0.0
+    for k, rate in enumerate(np.asarray(rates, float), 1):
+        step = -0.1 * rate * weight + 0.3 * 6 / (k + 6) * moved
+        weight, moved = weight + step, k / (k + 6) * (moved + step)
+    assert x[8] == pytest.approx(weight, 1e-4)
+    assert weight < 0.9
 
 
 @pytest.mark.lenient

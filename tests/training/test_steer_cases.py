@@ -113,7 +113,27 @@ def test_a_network_leaves_the_plateau_around_tiny_weights():
         return misfit(params, inputs.reshape(-1, 3))
 
     misfits = jax.jit(jax.vmap(run_one))(jax.random.split(jax.random.key(0), 8))
-    assert np.median(misfits) < 0.5
+    assert misfits.max() < 0.1
+
+
+@pytest.mark.parametrize("unit", [1e-2, 1e-4, 1e-6])
+def test_a_start_in_small_units_whose_gradient_is_all_on_an_entry_at_0(unit):
+    """It looks like a network with tiny weights, but long steps would throw it away."""
+    best = np.float32([1, 2, 3, 1]) * unit
+    x = run(lambda x, noise, _: (x - best) / unit + noise / 100, best * [1, 1, 1, 0], 500)
+    np.testing.assert_allclose((x - best) / unit, 0, atol=0.01)
+
+
+def test_a_leaf_with_far_to_go_gets_farther_than_it_would_as_part_of_a_settled_one():
+    def gradient(x, noise):
+        return jnp.stack([100 * (x[0] - 1), (x[1] - 50) / 500]) + noise
+
+    noise = np.random.default_rng(0).normal(size=(1000, 2, 50)).astype("float32")
+    tx, start = ab.steer(num_steps=1000), jnp.ones((2, 50))
+    joined = follow(tx, gradient, start, noise)[0]
+    apart = follow(tx, lambda *rows: list(gradient(*rows)), list(start), noise)[0]
+    assert apart[1].mean() - 1 > 1.5 * (joined[1].mean() - 1)
+    np.testing.assert_allclose(apart[0], 1, atol=0.01)
 
 
 def test_rows_with_a_faint_but_steady_gradient_do_not_run_away():

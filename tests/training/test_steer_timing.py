@@ -9,7 +9,6 @@ import pytest
 import adagb2_jax as ab
 from adagb2_jax.steps.steered import shape
 from adagb2_jax.steps.steered.timing import Timing
-from tests import support
 from tests.training.regression import DECAY, SOLUTION, STEPS, train
 
 
@@ -58,15 +57,8 @@ def test_a_schedule_of_learning_rates_is_warned_of(schedule):
         ab.steer(schedule=schedule)
 
 
-def test_steps_past_the_end_leave_the_parameters():
-    _, state, path = support.train(ab.steer(num_steps=20), support.start(), 30)
-    assert not np.array_equal(path["bias"][18], path["bias"][19])
-    np.testing.assert_array_equal(path["bias"][19:], np.tile(path["bias"][19], (11, 1)))
-    assert state.step.rate == 0
-
-
-@pytest.mark.parametrize("num_steps", [41, 100, 3000])
-def test_the_first_update_past_the_end_is_0(num_steps):
+@pytest.mark.parametrize("num_steps", [20, 41, 3000])
+def test_steps_past_the_end_leave_the_parameters(num_steps):
     """XLA divides by a constant through its reciprocal, by which 41 / 41 is below 1."""
     tx = ab.steer(num_steps=num_steps)
 
@@ -74,7 +66,8 @@ def test_the_first_update_past_the_end_is_0(num_steps):
         updates, state = tx.update(carry[0] + noise, carry[1], carry[0])
         return (carry[0] + updates, state), updates
 
-    noise = np.random.default_rng(0).normal(size=(num_steps + 1, 50)).astype("float32")
-    updates = jax.lax.scan(step, (noise[0], tx.init(noise[0])), noise)[1]
-    assert np.any(updates[-2])
-    assert not np.any(updates[-1])
+    noise = np.random.default_rng(0).normal(size=(num_steps + 10, 50)).astype("float32")
+    (_, state), updates = jax.lax.scan(step, (noise[0], tx.init(noise[0])), noise)
+    assert np.any(updates[num_steps - 1])
+    assert not np.any(updates[num_steps:])
+    assert state.step.rate == 0

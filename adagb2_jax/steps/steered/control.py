@@ -18,10 +18,11 @@ from adagb2_jax.steps.steered.shape import Shape
 from adagb2_jax.steps.steered.timing import Timing
 from adagb2_jax.vectors import trees
 
-# The first length, as a share of the parameters' size, and as it is for a start at 0.
-FIRST_SHARE, _FIRST_LENGTH_AT_ZERO = 1e-4, 3e-6
-# An entry at 0 has no size, so it counts as large as the weights of a small, trained network.
-_SIZE_AT_ZERO = 2.0
+# The first length, as a share of the parameters' size. A start at 0 has no size, so it is given a
+# network's usual one and a smaller share.
+FIRST_SHARE, _FIRST_SHARE_AT_ZERO, _SIZE_AT_ZERO = 1e-4, 1e-5, 0.3
+# The size of a small network's weights once it has left the plateau around 0.
+_GROWN_SIZE = 2.0
 # After exact convergence the length must not vanish, or it could not come back.
 _LEAST_SHARE = 1e-12
 # While all batches agree, the logarithm of the length grows by up to _CLIMB in one time scale.
@@ -115,7 +116,7 @@ class Control(NamedTuple):
 
     def cap(self, timing: Timing, shape: Shape) -> jax.Array:
         """The longest step, as a share of the size of what it moves."""
-        lift = _PLATEAU_LIFT ** (1 - jnp.abs(self.vote))
+        lift = _PLATEAU_LIFT ** (shape.boldness * (1 - jnp.abs(self.vote)))
         lift /= jnp.maximum(1 - self.coherence, 1 / _GREATEST_LIFT)
         return _CAP * shape.boldness * timing.noise_factor * lift * timing.cap_factor
 
@@ -156,10 +157,10 @@ class Control(NamedTuple):
         That is so in a network with tiny weights, where the last bias has nearly all the gradient.
         """
         is_zero = self.size == 0
-        doubt = jnp.where(is_zero, 1, jnp.nan_to_num(sums.agreement / sums.magnitude) ** 2)
-        guess = self.size ** (1 - doubt) * (_SIZE_AT_ZERO * shape.boldness**2) ** doubt
-        size = jnp.maximum(self.size, guess)
-        first = jnp.where(is_zero, _FIRST_LENGTH_AT_ZERO, FIRST_SHARE * size)
+        doubt = jnp.nan_to_num(sums.agreement / sums.magnitude) ** 2
+        guess = self.size ** (1 - doubt) * (_GROWN_SIZE * shape.boldness**2) ** doubt
+        size = jnp.where(is_zero, _SIZE_AT_ZERO, jnp.maximum(self.size, guess))
+        first = size * jnp.where(is_zero, _FIRST_SHARE_AT_ZERO, FIRST_SHARE)
         # A length that is already there is from release 0.3, and is a Euclidean norm.
         kept = self.length / jnp.sqrt(jnp.maximum(sums.moving, 1))
         return self._replace(

@@ -16,7 +16,7 @@ from adagb2_jax.steps.steered.control import Control
 from adagb2_jax.vectors import Tree, trees
 
 # The direction of a scalar passes through 0, where its travel would have no limit.
-_GREATEST_FACTOR = 5.0
+_GREATEST_FACTOR = 2.0
 
 
 def factors(displacement: Tree, direction: Tree, widths: Tree, control: Control) -> Tree:
@@ -33,4 +33,4 @@ def factors(displacement: Tree, direction: Tree, widths: Tree, control: Control)
     travel = (distances / distances.sum()) / (sizes / sizes.sum())
     # A leaf that has not moved yet has shown nothing.
     found = jnp.where(distances > 0, jnp.minimum(jnp.sqrt(travel), _GREATEST_FACTOR), 1)
-    return structure.unflatten(jnp.unstack(jnp.nan_to_num(found, nan=1)))
+    return jax.tree.unflatten(structure, jnp.unstack(jnp.nan_to_num(found, nan=1)))
