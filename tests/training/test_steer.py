@@ -32,7 +32,10 @@ def whole_loss(x):
 
 
 def in_numpy(x, horizon, boldness, leaves):
-    """The rule as docs/algorithm.md gives it, along the default direction and with no bounds."""
+    """The rule as docs/algorithm.md gives it, along the default direction and with no bounds.
+
+    `leaves` holds each leaf's indices. The first is a vector, and the others are matrices.
+    """
     mean, square, moved = np.zeros((3, len(x)))
     length = scale = coherence = vote = usual = age = 0
     rates = []
@@ -49,8 +52,9 @@ def in_numpy(x, horizon, boldness, leaves):
         ahead = b1 * mean / (1 - b1 ** (k + 1)) + (1 - b1) * g / (1 - b1**k)
         u = -ahead / (np.sqrt(square / (1 - b2**k)) + 1e-12)
         if k == 1:
-            size, doubt = np.mean(x**2) ** 0.5, (np.abs(g[x == 0]).sum() / np.abs(g).sum()) ** 2
-            size = start_size = max(size, size ** (1 - doubt) * (2 * boldness**2) ** doubt)
+            size, on_matrices = np.mean(x**2) ** 0.5, sum(np.abs(g[i]).sum() for i in leaves[1:])
+            z = 1 - on_matrices / np.abs(g).sum() if size < 0.01 and on_matrices else 0
+            size = start_size = size ** (1 - z) * 2**z
         common = np.full(len(x), float(length))
         for leaf in (leaf for leaf in leaves if moved[leaf].any()):
             travel = np.abs(moved[leaf]).sum() / np.abs(u[leaf]).sum()
@@ -105,7 +109,7 @@ STARTS = {
     "near": (1, 0.02 * np.logspace(-2, 0, 8)),
     "far": (1, 30 * np.logspace(-2, 0, 8)),
     "small": (0, 0.1 * np.logspace(-2, 0, 8)),
-    "partly at 0": (0, 0.01 * (np.arange(8) % 4 == 0)),
+    "tiny": (0, 0.001 * (np.arange(8) > 2)),
 }
 
 
@@ -117,7 +121,7 @@ STARTS = {
         ("far", [], 8),
         ("small", [], 8),
         ("far", [3], 8),
-        ("partly at 0", [1, 4], 8),
+        ("tiny", [3, 5], 8),
     ],
 )
 def test_the_steps_are_those_of_the_equations(x64, monkeypatch, horizon, start, cuts, small_leaf):
@@ -125,15 +129,16 @@ def test_the_steps_are_those_of_the_equations(x64, monkeypatch, horizon, start, 
     monkeypatch.setattr(shape, "_SMALL_LEAF", small_leaf)
 
     def loss(leaves, batch):
-        x = jnp.concatenate(leaves)
+        x = jnp.concatenate(leaves, axis=None)
         return jnp.mean((batch[0].astype(float) @ x - batch[1].astype(float)) ** 2)
 
     share, offset = STARTS[start]
     x0 = share * np.linalg.lstsq(INPUTS.astype(float), TARGETS)[0] + offset
-    x, state, rates = train(ab.steer(num_steps=horizon), np.split(x0, cuts), loss)
+    vector, *others = np.split(x0, cuts)
+    x, state, rates = train(ab.steer(num_steps=horizon), [vector, *(v[None] for v in others)], loss)
     expected = in_numpy(x0, horizon, (small_leaf / 8) ** 0.2, np.split(np.arange(8), cuts))
     np.testing.assert_allclose(rates, expected[2], rtol=1e-4)
-    found = [np.concatenate(leaves) for leaves in (x, ab.averaged(state, x))]
+    found = [np.concatenate(leaves, axis=None) for leaves in (x, ab.averaged(state, x))]
     np.testing.assert_allclose(found, expected[:2], atol=1e-5)
     assert state.num_evaluations == 0
 
@@ -208,6 +213,16 @@ def test_an_optimizer_with_iterates_of_its_own_is_named():
     inner = optax.chain(optax.clip(1.0), optax.contrib.schedule_free_adamw(1.0))
     with pytest.warns(UserWarning, match="ScheduleFreeState.*averaged"):
         ab.steer(inner).init(jnp.ones(2))
+
+
+def test_leaves_may_have_different_dtypes(x64):
+    start = [jnp.ones(2, dtype) for dtype in ("bfloat16", "float16", "float32", "float64")]
+
+    def loss(leaves, batch):
+        return squares(jnp.concatenate([leaf.astype("float32") for leaf in leaves]), batch)
+
+    x = train(STEER, start, loss)[0]
+    np.testing.assert_allclose(np.ravel([np.float32(leaf) for leaf in x]), SOLUTION, atol=0.1)
 
 
 def test_value_fn_changes_nothing():

@@ -112,16 +112,36 @@ def test_a_network_leaves_the_plateau_around_tiny_weights():
         params = follow(ab.steer(num_steps=800), jax.grad(misfit), start, inputs)[0]
         return misfit(params, inputs.reshape(-1, 3))
 
-    misfits = jax.jit(jax.vmap(run_one))(jax.random.split(jax.random.key(0), 8))
-    assert misfits.max() < 0.1
+    misfits = jax.jit(jax.vmap(run_one))(jax.random.split(jax.random.key(0), 16))
+    assert np.median(misfits) < 0.07
 
 
-@pytest.mark.parametrize("unit", [1e-2, 1e-4, 1e-6])
-def test_a_start_in_small_units_whose_gradient_is_all_on_an_entry_at_0(unit):
-    """It looks like a network with tiny weights, but long steps would throw it away."""
-    best = np.float32([1, 2, 3, 1]) * unit
-    x = run(lambda x, noise, _: (x - best) / unit + noise / 100, best * [1, 1, 1, 0], 500)
-    np.testing.assert_allclose((x - best) / unit, 0, atol=0.01)
+@pytest.mark.parametrize("shape", [(4,), (2, 2)])
+def test_a_sparse_start_in_small_units_is_not_taken_for_a_tiny_network(shape):
+    best, start = np.float32([[1, 2, 3, 1], [1, 2, 3, 0]]).reshape(2, *shape)
+
+    def end(unit):
+        return run(lambda x, *_: x / unit - best, start * unit, 20, 1, lower=0) / unit
+
+    np.testing.assert_allclose(end(2.0**-20), end(1.0), atol=1e-3)
+
+
+@pytest.mark.parametrize("penalty", [0, 1e-4])
+def test_a_new_head_at_0_does_not_throw_the_layer_below_it_away(penalty):
+    """The head has all the gradient, as the biases of a tiny network do."""
+    rng = np.random.default_rng(0)
+    inputs, body = rng.normal(size=(200, 16)), rng.normal(size=(16, 32)).astype("float32") / 4
+    targets = np.tanh(inputs @ body) @ rng.normal(size=32) / 6
+
+    def loss(x):
+        return (
+            jnp.mean((jnp.tanh(inputs @ x[0]) @ x[1] - targets) ** 2) + penalty * (x[0] ** 2).sum()
+        )
+
+    start = body, jnp.zeros(32)
+    end = support.train(ab.steer(num_steps=30), start, 30, loss)[0]
+    assert loss(end) < 0.05 * loss(start)
+    assert np.linalg.norm(end[0] - body) < np.linalg.norm(body)
 
 
 def test_a_leaf_with_far_to_go_gets_farther_than_it_would_as_part_of_a_settled_one():

@@ -21,8 +21,9 @@ from adagb2_jax.vectors import trees
 # The first length, as a share of the parameters' size. A start at 0 has no size, so it is given a
 # network's usual one and a smaller share.
 FIRST_SHARE, _FIRST_SHARE_AT_ZERO, _SIZE_AT_ZERO = 1e-4, 1e-5, 0.3
-# The size of a small network's weights once it has left the plateau around 0.
-_GROWN_SIZE = 2.0
+# Usual initializers give a small network weights above _TINY_SIZE. One that starts far below it
+# must leave a plateau, which takes steps that suit the _GROWN_SIZE of a trained one.
+_TINY_SIZE, _GROWN_SIZE = 0.01, 2.0
 # After exact convergence the length must not vanish, or it could not come back.
 _LEAST_SHARE = 1e-12
 # While all batches agree, the logarithm of the length grows by up to _CLIMB in one time scale.
@@ -59,8 +60,9 @@ class Sums(NamedTuple):
     """What one step shows. They are taken in the pass that makes it, and steer the next.
 
     Attributes:
-        agreement: the sum of p. A step that measures has no p yet, and sums |g| where x is 0.
-        magnitude: the sum of |p|, or in that step of |g|.
+        agreement: the sum of p. The step that measures has no p yet. In a small tree it gives
+            the sum of |g| over the matrices instead.
+        magnitude: the sum of |p|, or in that step the sum of |g| over all leaves.
         direction_squares: the sum of u^2 over the moving entries. Until the orientation is known,
             a term counts as negative if it leads uphill.
         moving: the number of entries that move, which leaves out frozen and unused ones.
@@ -84,11 +86,11 @@ class Control(NamedTuple):
         orientation: positive if u points downhill, negative if uphill, and 0 until that is known.
         length: that of a step whose direction has the usual scale, before the decay.
         scale: the usual size of u; 0 until a step has measured it.
-        size: the greatest size of x so far.
+        size: the greatest size of x so far, or the one that a tiny start was given.
         start_size: the first value of `size`.
         began_at_zero: 1 if all parameters did, and else 0.
         coherence: its running mean.
-        vote: the running mean of its sign.
+        vote: the running mean of its sign, in which a faint batch counts less if it agrees.
         magnitude: the running mean of the sum of |p|.
         forgotten: the steps that no longer count toward the run's age.
     """
@@ -145,21 +147,23 @@ class Control(NamedTuple):
         seen = jnp.nan_to_num(jnp.sign(sums.direction_squares))
         old = self._replace(orientation=jnp.where(self.orientation == 0, seen, self.orientation))
         known = old._replace(steps=optax.safe_increment(self.steps), scale=scale, size=size)
-        begun, steered = known._begun(sums, shape), known._steered(sums, timing, shape)
+        begun, steered = known._begun(sums), known._steered(sums, timing, shape)
         new = trees.select(self.is_measuring, begun, steered)
         least, greatest = new.size * _LEAST_SHARE, new.size * new.cap(timing, shape)
         new = new._replace(length=jnp.clip(new.length, least, greatest))
         return trees.select((scale > 0) & (scale < jnp.inf) & (timing.decay > 0), new, old)
 
-    def _begun(self, sums: Sums, shape: Shape) -> "Control":
-        """The start's size says little if the loss responds only to entries that are at 0.
+    def _begun(self, sums: Sums) -> "Control":
+        """Sets the first size and length.
 
-        That is so in a network with tiny weights, where the last bias has nearly all the gradient.
+        The start's own size is used, unless it is 0 or is that of a network on the plateau around
+        0. There the weights are tiny, and so is their gradient beside that of the biases.
         """
-        is_zero = self.size == 0
-        doubt = jnp.nan_to_num(sums.agreement / sums.magnitude) ** 2
-        guess = self.size ** (1 - doubt) * (_GROWN_SIZE * shape.boldness**2) ** doubt
-        size = jnp.where(is_zero, _SIZE_AT_ZERO, jnp.maximum(self.size, guess))
+        is_zero, on_matrices, on_all = self.size == 0, sums.agreement, sums.magnitude
+        is_tiny_network = (self.size < _TINY_SIZE) & (on_matrices > 0)
+        on_biases = jnp.where(is_tiny_network, jnp.nan_to_num(1 - on_matrices / on_all), 0)
+        size = self.size ** (1 - on_biases) * _GROWN_SIZE**on_biases
+        size = jnp.where(is_zero, _SIZE_AT_ZERO, size)
         first = size * jnp.where(is_zero, _FIRST_SHARE_AT_ZERO, FIRST_SHARE)
         # A length that is already there is from release 0.3, and is a Euclidean norm.
         kept = self.length / jnp.sqrt(jnp.maximum(sums.moving, 1))

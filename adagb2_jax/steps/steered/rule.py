@@ -1,4 +1,4 @@
-"""The rule: one pass over each leaf makes its step, and the sums that steer the next."""
+"""The rule: one pass over a large tree makes its step, and the sums that steer the next."""
 
 import dataclasses
 import functools
@@ -23,7 +23,8 @@ from adagb2_jax.vectors.entries import at_most
 
 # Dropping the entries that lead uphill makes a step admissible with no sum, and stops momentum from
 # overshooting (Liang et al., arXiv:2411.16085). But it biases the answer where the noise is skewed.
-# So a tree that is small enough for a second pass keeps them, once the run is long enough to tell.
+# So a tree that is small enough for more passes keeps them, once the run is long enough to tell.
+# Only such a tree has a factor for each leaf, and is checked for tiny weights.
 _SMALL_TREE, _SHORT_RUN = 2**15, 200
 # The default direction's memories grow with the run, up to this length.
 _LONG_RUN = 10_000
@@ -175,8 +176,8 @@ def _on_leaf(
     is_uphill = (control.orientation == 0) & (g * u > 0)
     square = u * jnp.where(is_uphill, -u, u)
     if is_small:
-        pull = jnp.where(u == 0, 0, jnp.abs(g))
-        p = jnp.where(control.is_measuring, jnp.where(x == 0, pull, 0), p)
+        pull = jnp.where(u == 0, 0, jnp.abs(g))  # The step that measures sums this; see `Sums`.
+        p = jnp.where(control.is_measuring, pull if x.ndim > 1 else 0, p)
         magnitude = jnp.where(control.is_measuring, pull, magnitude)
         # An adapter's first factor has no gradient at first, but it tells the size all the same.
         is_sized = ((u != 0) | (control.is_measuring & (g == 0))) & (width > 0)

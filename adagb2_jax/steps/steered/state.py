@@ -51,8 +51,8 @@ class SteeredState(NamedTuple):
     """The state of `steer`'s rule.
 
     Attributes:
-        rate: the factor on the direction in the last step, with the decay. An entry in a narrow box
-            has one that suits its width, and an entry that travels far has a higher one.
+        rate: the factor on the direction in the last step, with the decay. It is the common one. A
+            leaf, an entry in a narrow box and an entry that travels far may each have another.
         started_by_gamma: False, unless release 0.3 began the run from the curvature.
         inner: the state of the optimizer that gives the direction.
         displacement: x less the anchor, which is an average of recent iterates.
