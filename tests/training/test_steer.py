@@ -54,7 +54,7 @@ def in_numpy(x, horizon, boldness, leaves):
         if k == 1:
             size, on_matrices = np.mean(x**2) ** 0.5, sum(np.abs(g[i]).sum() for i in leaves[1:])
             z = 1 - on_matrices / np.abs(g).sum() if size < 0.01 and on_matrices else 0
-            size = start_size = size ** (1 - z) * 2**z
+            size = start_size = size ** (1 - z) * 0.3**z
         common = np.full(len(x), float(length))
         for leaf in (leaf for leaf in leaves if moved[leaf].any()):
             travel = np.abs(moved[leaf]).sum() / np.abs(u[leaf]).sum()

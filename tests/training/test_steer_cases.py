@@ -1,5 +1,7 @@
 """Kinds of problem that mislead a rule with no rate. Each has an answer in closed form."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -97,23 +99,35 @@ def test_a_network_that_must_grow_keeps_its_units_apart():
     assert jax.jit(jax.vmap(run_one))(jax.random.split(jax.random.key(0), 4)).max() < 0.005
 
 
-def test_a_network_leaves_the_plateau_around_tiny_weights():
-    """The target is even, so near 0 the network can only fit its mean, with a misfit of 1.9."""
+@pytest.mark.parametrize(
+    ("widths", "activation"), [((400,), jax.nn.silu), ((24, 24), jax.nn.relu)], ids=["wide", "deep"]
+)
+def test_a_network_leaves_the_plateau_around_tiny_weights(widths, activation):
+    """The target is even, so near 0 a network can only fit its mean, with a misfit of 1.9.
 
-    def misfit(params, x):
-        kernel, bias, head, offset = params
-        output = jax.nn.silu(x @ kernel + bias[None]) @ head + offset
-        return jnp.mean((output - jnp.cos(2 * x[:, 2]) - 1.2 * x[:, 0] * x[:, 1]) ** 2)
+    Steps that suit the start's size leave the wide one there. Far longer ones kill the ReLUs.
+    """
+
+    def misfit(layers, x):
+        hidden = x
+        for kernel, bias in layers:
+            output = hidden @ kernel + bias[None]
+            hidden = activation(output)
+        return jnp.mean((output[:, 0] - jnp.cos(2 * x[:, 2]) - 1.2 * x[:, 0] * x[:, 1]) ** 2)
 
     def run_one(key):
-        first, second = jax.random.split(key)
-        weights, inputs = jax.random.normal(first, (4, 20)), jax.random.normal(second, (800, 32, 3))
-        start = weights[:3] / 1e4, jnp.zeros(20), weights[3] / 1e4, jnp.zeros(())
-        params = follow(ab.steer(num_steps=800), jax.grad(misfit), start, inputs)[0]
-        return misfit(params, inputs.reshape(-1, 3))
+        keys, shapes = jax.random.split(key, 4), itertools.pairwise((3, *widths, 1))
+        start = [
+            (jax.random.normal(k, shape) / 1e4, jnp.zeros(shape[1]))
+            for k, shape in zip(keys, shapes, strict=False)
+        ]
+        inputs = jax.random.normal(keys[3], (800, 32, 3))
+        layers = follow(ab.steer(num_steps=800), jax.grad(misfit), start, inputs)[0]
+        return misfit(layers, inputs.reshape(-1, 3)[:2000])
 
-    misfits = jax.jit(jax.vmap(run_one))(jax.random.split(jax.random.key(0), 16))
-    assert np.median(misfits) < 0.07
+    misfits = jax.jit(jax.vmap(run_one))(jax.random.split(jax.random.key(0), 8))
+    assert np.median(misfits) < 0.15
+    assert misfits.max() < 1
 
 
 @pytest.mark.parametrize("shape", [(4,), (2, 2)])

@@ -21,9 +21,9 @@ from adagb2_jax.vectors import trees
 # The first length, as a share of the parameters' size. A start at 0 has no size, so it is given a
 # network's usual one and a smaller share.
 FIRST_SHARE, _FIRST_SHARE_AT_ZERO, _SIZE_AT_ZERO = 1e-4, 1e-5, 0.3
-# Usual initializers give a small network weights above _TINY_SIZE. One that starts far below it
-# must leave a plateau, which takes steps that suit the _GROWN_SIZE of a trained one.
-_TINY_SIZE, _GROWN_SIZE = 0.01, 2.0
+# Usual initializers give a small network larger weights than this. One with smaller ones starts on
+# a plateau, which it would leave only slowly with steps that suit its size.
+_TINY_SIZE = 0.01
 # After exact convergence the length must not vanish, or it could not come back.
 _LEAST_SHARE = 1e-12
 # While all batches agree, the logarithm of the length grows by up to _CLIMB in one time scale.
@@ -162,7 +162,7 @@ class Control(NamedTuple):
         is_zero, on_matrices, on_all = self.size == 0, sums.agreement, sums.magnitude
         is_tiny_network = (self.size < _TINY_SIZE) & (on_matrices > 0)
         on_biases = jnp.where(is_tiny_network, jnp.nan_to_num(1 - on_matrices / on_all), 0)
-        size = self.size ** (1 - on_biases) * _GROWN_SIZE**on_biases
+        size = self.size ** (1 - on_biases) * _SIZE_AT_ZERO**on_biases
         size = jnp.where(is_zero, _SIZE_AT_ZERO, size)
         first = size * jnp.where(is_zero, _FIRST_SHARE_AT_ZERO, FIRST_SHARE)
         # A length that is already there is from release 0.3, and is a Euclidean norm.

@@ -97,6 +97,31 @@ def weights_that_start_tiny(key: Key) -> Problem:
     return regression(key, model, _wave, 1000, noise=0.1)
 
 
+def classification(key: Key, model: nn.Module, num_steps: int, shift: int = 0) -> Problem:
+    """Four classes, whose logits are quadratic in six inputs."""
+    forms = jnp.roll(normal(split(key)[0], (4, 6, 6)) / 2, shift, axis=0)
+
+    def logits(params: Any, key: Key, rows: int) -> tuple[Any, Any]:
+        x = normal(key, (rows, 6))
+        return jnp.einsum("ni,cij,nj->nc", x, forms, x), model.apply(params, x)
+
+    def loss(params: Any, key: Key) -> jax.Array:
+        true, found = logits(params, key, 32)
+        return cross_entropy(found, jax.random.categorical(split(key)[0], true)).mean()
+
+    start = model.init(key, jnp.ones(6))
+    return Problem(start, loss, lambda params: divergence(*logits(params, key, 2000)), num_steps)
+
+
+def a_classifier_that_starts_small(key: Key) -> Problem:
+    return classification(key, mlp([32, 32, 4], kernel_init=nn.initializers.normal(0.005)), 1500)
+
+
+def a_deep_classifier_that_starts_tiny(key: Key) -> Problem:
+    model = mlp([24, 24, 4], nn.gelu, kernel_init=nn.initializers.normal(3e-4))
+    return classification(key, model, 1800)
+
+
 def a_short_run(key: Key) -> Problem:
     return regression(key, mlp([32, 1], nn.gelu), _ridge, 100, noise=0.1, rows=64)
 

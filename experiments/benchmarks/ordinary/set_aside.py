@@ -10,34 +10,14 @@ import jax
 import jax.numpy as jnp
 from jax.random import normal, split, uniform
 
-from experiments.benchmarks.ordinary.networks import cross_entropy, regression
+from experiments.benchmarks.ordinary.networks import classification, cross_entropy, regression
 from experiments.benchmarks.ordinary.physics import calibration
 from experiments.benchmarks.ordinary.problem import Key, Problem, divergence, mean_square, mlp
 from experiments.benchmarks.ordinary.statistics import gaussian_guide
 
 
-def _classifier(key: Key, model: nn.Module, num_steps: int, shift: int = 0) -> Problem:
-    """Four classes, whose logits are quadratic in six inputs."""
-    forms = jnp.roll(normal(split(key)[0], (4, 6, 6)) / 2, shift, axis=0)
-
-    def logits(params: Any, key: Key, rows: int) -> tuple[Any, Any]:
-        x = normal(key, (rows, 6))
-        return jnp.einsum("ni,cij,nj->nc", x, forms, x), model.apply(params, x)
-
-    def loss(params: Any, key: Key) -> jax.Array:
-        true, found = logits(params, key, 32)
-        return cross_entropy(found, jax.random.categorical(split(key)[0], true)).mean()
-
-    start = model.init(key, jnp.ones(6))
-    return Problem(start, loss, lambda params: divergence(*logits(params, key, 2000)), num_steps)
-
-
-def a_classifier_that_starts_small(key: Key) -> Problem:
-    return _classifier(key, mlp([32, 32, 4], kernel_init=nn.initializers.normal(0.005)), 1500)
-
-
 def classes_that_are_relabelled(key: Key) -> Problem:
-    first, second = (_classifier(key, mlp([48, 4]), 3000, shift) for shift in (0, 1))
+    first, second = (classification(key, mlp([48, 4]), 3000, shift) for shift in (0, 1))
     return first._replace(later_loss=second.loss, excess=second.excess)
 
 
@@ -157,7 +137,7 @@ def a_sigmoid_network_from_a_textbook(key: Key) -> Problem:
 
 
 def a_classifier_in_three_hundred_steps(key: Key) -> Problem:
-    return _classifier(key, mlp([64, 4], nn.gelu), 300)
+    return classification(key, mlp([64, 4], nn.gelu), 300)
 
 
 def a_quantile_regression(key: Key) -> Problem:
@@ -294,6 +274,11 @@ def a_new_head_at_zero(key: Key) -> Problem:
     return regression(key, model, target, 400, noise=0.05)._replace(start=start)
 
 
-def a_deep_classifier_that_starts_tiny(key: Key) -> Problem:
-    model = mlp([24, 24, 4], nn.gelu, kernel_init=nn.initializers.normal(3e-4))
-    return _classifier(key, model, 1800)
+def a_relu_regression_that_starts_tiny(key: Key) -> Problem:
+    model = mlp([48, 16, 1], kernel_init=nn.initializers.normal(1e-3))
+    return regression(key, model, lambda x: jnp.sin(x[:, 0]) * x[:, 1] + x[:, 2], 1200, noise=0.2)
+
+
+def a_wide_classifier_with_a_uniform_start(key: Key) -> Problem:
+    model = mlp([128, 4], nn.leaky_relu, kernel_init=nn.initializers.uniform(0.01))
+    return classification(key, model, 1000)

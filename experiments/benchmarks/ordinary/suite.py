@@ -32,6 +32,8 @@ DEVELOPMENT: list[Maker] = [
     networks.inputs_in_thousandths,
     networks.weights_that_start_huge,
     networks.weights_that_start_tiny,
+    networks.a_classifier_that_starts_small,
+    networks.a_deep_classifier_that_starts_tiny,
     networks.a_short_run,
     networks.a_long_run,
     networks.a_normalized_classifier,
@@ -67,7 +69,6 @@ DEVELOPMENT: list[Maker] = [
     physics.an_attack_on_raw_pixels,
 ]
 SET_ASIDE: list[Maker] = [
-    set_aside.a_classifier_that_starts_small,
     set_aside.an_autoencoder_of_counts,
     set_aside.a_recurrent_forecast,
     set_aside.classes_that_are_relabelled,
@@ -90,7 +91,8 @@ SET_ASIDE: list[Maker] = [
     set_aside.a_network_of_delivery_minutes,
     set_aside.heights_in_millimetres,
     set_aside.a_new_head_at_zero,
-    set_aside.a_deep_classifier_that_starts_tiny,
+    set_aside.a_relu_regression_that_starts_tiny,
+    set_aside.a_wide_classifier_with_a_uniform_start,
 ]
 
 
