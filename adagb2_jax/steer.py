@@ -36,7 +36,7 @@ def steer(
     The steps grow while the gradients say that going farther the same way would pay, and shrink
     when they say that it would not. An entry that has far to go speeds up on its own. Every step
     is inside the box. `update(grads, state, params)` is all that it needs, and `state.step.rate`
-    is the rate in use.
+    is the common rate, from which a leaf or an entry may depart.
 
     Give `num_steps` if you know it. If you do not, evaluate and keep `averaged(state, params)`.
 

@@ -130,8 +130,14 @@ def _reduce(module: Module, instruction: Instruction, operands: list[Any]) -> An
     instructions, root = module.computations[instruction.callees[0]]
     (text,) = re.findall(r"dimensions=\{(.*?)\}", instruction.attributes)
     axes = tuple(map(int, text.split(",")))
-    array, first = operands
-    return _ARITHMETIC[instructions[root].kind].reduce(array, axes, initial=first[()])
+    # A reduction of several arrays has a root that is a tuple, with one operation for each.
+    count = len(operands) // 2
+    operations = instructions[root].operands if count > 1 else [root]
+    results = tuple(
+        np.asarray(_ARITHMETIC[instructions[name].kind].reduce(array, axes, initial=first[()]))
+        for name, array, first in zip(operations, operands[:count], operands[count:], strict=True)
+    )
+    return results if count > 1 else results[0]
 
 
 def _reduce_precision(value: np.ndarray, exponent_bits: int, mantissa_bits: int) -> np.ndarray:

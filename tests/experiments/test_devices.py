@@ -53,6 +53,27 @@ def test_the_interpreter_may_keep_excess_precision(takes_liberties, expected):
     np.testing.assert_array_equal(found, expected)
 
 
+def test_the_interpreter_reduces_several_arrays_at_once():
+    program = """\
+%both (a: f32[], b: f32[], c: f32[], d: f32[]) -> (f32[], f32[]) {
+  %a = f32[] parameter(0)
+  %b = f32[] parameter(1)
+  %c = f32[] parameter(2)
+  %d = f32[] parameter(3)
+  %add = f32[] add(%a, %c)
+  %max = f32[] maximum(%b, %d)
+  ROOT %pair = (f32[], f32[]) tuple(%add, %max)
+}
+
+ENTRY %main (x: f32[4]) -> (f32[], f32[]) {
+  %x = f32[4]{0} parameter(0)
+  %zero = f32[] constant(0)
+  ROOT %reduce = (f32[], f32[]) reduce(%x, %x, %zero, %zero), dimensions={0}, to_apply=%both
+}
+"""
+    assert interpreter.run(hlo.parse(program), [np.float32([1, 5, 2, 3])], False) == (11, 5)
+
+
 def test_a_missed_target_and_a_regression_are_named():
     (entry,) = (e for e in entries.every_entry() if e.name == "update: adagb2")
     own, peer = (table.read_kept()[table.key(n, "h100", 1)] for n in (entry.name, entry.peer))
