@@ -36,6 +36,14 @@ def run(gradient, start, num_steps, seeds=4, **box):
     return np.asarray(jax.jit(jax.vmap(one))(noise.astype("float32")))
 
 
+def network(layers, x, activation):
+    """The one output for each row of x."""
+    for kernel, bias in layers:
+        output = x @ kernel + bias[None]
+        x = activation(output)
+    return output[:, 0]
+
+
 def test_one_entry_is_far_away_and_another_is_sensitive():
     best, units = np.float32([300, 0.004]), np.float32([1, 0.005])
     x = run(lambda x, noise, _: ((x - best) / units + noise) / units, [250, 0], 2000)
@@ -79,11 +87,8 @@ def test_a_network_that_must_grow_keeps_its_units_apart():
     """Units that have become alike fit the tanh by a line, and leave a misfit of 0.04."""
 
     def misfit(layers, x):
-        hidden = x
-        for kernel, bias in layers:
-            output = hidden @ kernel + bias[None]
-            hidden = jax.nn.relu(output)
-        return output[:, 0] - (2e5 + 5e4 * (jnp.tanh(x[:, 0] + x[:, 1]) + jnp.abs(x[:, 2])))
+        output = network(layers, x, jax.nn.relu)
+        return output - (2e5 + 5e4 * (jnp.tanh(x[:, 0] + x[:, 1]) + jnp.abs(x[:, 2])))
 
     def run_one(key):
         keys, widths = jax.random.split(key, 4), [(3, 24), (24, 24), (24, 1)]
@@ -109,11 +114,8 @@ def test_a_network_leaves_the_plateau_around_tiny_weights(widths, activation):
     """
 
     def misfit(layers, x):
-        hidden = x
-        for kernel, bias in layers:
-            output = hidden @ kernel + bias[None]
-            hidden = activation(output)
-        return jnp.mean((output[:, 0] - jnp.cos(2 * x[:, 2]) - 1.2 * x[:, 0] * x[:, 1]) ** 2)
+        output = network(layers, x, activation)
+        return jnp.mean((output - jnp.cos(2 * x[:, 2]) - 1.2 * x[:, 0] * x[:, 1]) ** 2)
 
     def run_one(key):
         keys, shapes = jax.random.split(key, 4), itertools.pairwise((3, *widths, 1))
