@@ -5,12 +5,11 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 
 from adagb2_jax.curvature.protocol import Operator, ProductWithGradient
-from adagb2_jax.vectors import Tree, control, trees
+from adagb2_jax.vectors import Tree, control, jaxprs, trees
 
 # A smaller matrix stays in the cache, where transposing it is cheap.
 _WIDE_MATRIX = 2**18
@@ -194,18 +193,4 @@ def _in_the_faster_order(linear: Callable[[Tree], Tree], at: Tree) -> Callable[[
 
 
 def uses_primitive(jaxpr: Any, *names: str) -> bool:
-    return any(equation.primitive.name in names for equation in equations(jaxpr))
-
-
-def equations(jaxpr: Any) -> Iterator[Any]:
-    """Those inside loops, branches and calls too."""
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in inner_jaxprs(equation):
-            yield from equations(inner)
-
-
-def inner_jaxprs(equation: Any) -> list[Any]:
-    settings = jax.tree.leaves(list(equation.params.values()))
-    inner = [getattr(setting, "jaxpr", setting) for setting in settings]
-    return [each for each in inner if isinstance(each, jax.extend.core.Jaxpr)]
+    return any(equation.primitive.name in names for equation in jaxprs.equations(jaxpr))

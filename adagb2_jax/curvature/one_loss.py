@@ -6,10 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from adagb2_jax.curvature._autodiff import equations
 from adagb2_jax.curvature.protocol import Count, Model, Operator, ProductWithGradient, at_bounds
 from adagb2_jax.point import Point
-from adagb2_jax.vectors import Tree, trees
+from adagb2_jax.vectors import Tree, jaxprs, trees
 
 
 class OfTheLoss:
@@ -71,7 +70,8 @@ def rescaled(operator: Operator, model: Model, point: Point) -> Operator:
 def _resolution(model: Model, point: Point) -> float:
     """The machine epsilon of the loss's gradient. Float32 weights may be used in half precision."""
     traced = jax.make_jaxpr(lambda: gradient_behind(model, point))()
-    used = {getattr(v.aval, "dtype", None) for e in equations(traced.jaxpr) for v in e.outvars}
+    outputs = (v for equation in jaxprs.equations(traced.jaxpr) for v in equation.outvars)
+    used = {getattr(v.aval, "dtype", None) for v in outputs}
     halves = [
         jnp.finfo(half).eps for half in (jnp.float16, jnp.bfloat16) if jnp.dtype(half) in used
     ]

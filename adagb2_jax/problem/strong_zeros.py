@@ -12,11 +12,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive, jaxpr_as_fun
+from jax.extend.core import Jaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
-from adagb2_jax.curvature._autodiff import inner_jaxprs
-from adagb2_jax.vectors import Tree, closures
+from adagb2_jax.vectors import Tree, closures, jaxprs
 
 # Data of 0 make these singular.
 POWERS = frozenset(["pow", "sqrt", "cbrt", "rsqrt", "log", "log1p"])
@@ -31,7 +30,7 @@ def operations_on(jaxpr: Jaxpr, inputs: Iterable[Any]) -> set[str]:
         if any(flags):
             dependent.update(map(id, equation.outvars))
             names.add(equation.primitive.name)
-            for inner in inner_jaxprs(equation):
+            for inner in jaxprs.inner(equation):
                 # A loop may pass a dependence from one of its operands to any other.
                 is_call = equation.primitive.name == "jit"
                 own = itertools.compress(inner.invars, flags) if is_call else inner.invars
@@ -64,27 +63,18 @@ def with_strong_zeros(function: Callable[..., Tree], *inputs: Tree) -> Tree:
         outputs, linear = with_strong_zeros(linearized, *primals)
         along = [tangents[place] for place in places]
         traced, shapes = jax.make_jaxpr(linear, return_shape=True)(*along)
-        images = jaxpr_as_fun(_strengthened(traced))(*along)
+        images = jaxpr_as_fun(jaxprs.rewritten(traced, _strengthened))(*along)
         return outputs, jax.tree.unflatten(jax.tree.structure(shapes), images)
 
     guarded.defjvp(rule, symbolic_zeros=True)
     return guarded(*leaves)
 
 
-def _strengthened(part: Any) -> Any:
-    """A program, or a setting of one of its equations, with our products and quotients."""
-    if type(part) is tuple:  # The branches of a `cond`.
-        return tuple(map(_strengthened, part))
-    if not isinstance(part, Jaxpr):  # In the newest JAX, a closed program is a `Jaxpr` too.
-        return part.map_jaxpr(_strengthened) if isinstance(part, ClosedJaxpr) else part
-
-    def on_equation(equation: Any) -> Any:
-        ours = {"mul": _times_p, "div": _over_p}.get(equation.primitive.name)
-        if ours is not None and jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating):
-            return equation.replace(primitive=ours, params={})
-        return equation.replace(params={k: _strengthened(v) for k, v in equation.params.items()})
-
-    return part.replace(eqns=list(map(on_equation, part.eqns)))
+def _strengthened(equation: Any) -> Any:
+    ours = {"mul": _times_p, "div": _over_p}.get(equation.primitive.name)
+    if ours is None or not jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating):
+        return equation
+    return equation.replace(primitive=ours, params={})
 
 
 def _binary(name: str, function: Callable[[Any, Any], jax.Array]) -> Primitive:

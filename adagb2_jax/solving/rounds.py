@@ -1,7 +1,7 @@
 """The loop that every search runs in: it takes steps, has its point verified, and goes on or ends.
 
-Here Python runs the loop, so that it can be watched and interrupted, and so that the verification
-is compiled only if it is needed. Under `jit` or `vmap`, `program.py` runs it instead.
+Where it can, Python runs the loop, so that it can be watched and interrupted, and so that the
+verification is compiled only if it is needed. Under `jit` or `vmap` the loop is one program.
 """
 
 import functools
@@ -13,10 +13,11 @@ import jax
 import numpy as np
 import optax
 
-from adagb2_jax.problem import Problem, compilation, compiled
+from adagb2_jax.problem import Problem, compilation, compiled, lanes
 from adagb2_jax.solving.monitor import Monitor
 from adagb2_jax.solving.result import Result
 from adagb2_jax.solving.termination import Limits
+from adagb2_jax.vectors import control, trees
 
 # What a search does next. `APPROACH` is for the cheap BFGS steps that may come before Newton's.
 APPROACH, STEP, VERIFY, END = range(4)
@@ -101,13 +102,7 @@ def _steps(problem: Problem, limits: Limits, kind: type[Search], state: Any, str
     """No step begins once `stretch` evaluations have been made."""
     search = kind(problem, limits)
     before = search.result(state).num_evaluations
-    for phase, iteration in search.iterations.items():
-
-        def goes_on(at: Any, phase: int = phase) -> jax.Array:
-            spent = search.result(at).num_evaluations - before
-            return (search.phase(at) == phase) & (spent < stretch)
-
-        state = jax.lax.while_loop(goes_on, iteration, state)
+    state = _stepped(search, state, lambda at: search.result(at).num_evaluations - before < stretch)
     return state, search.phase(state), search.result(state)
 
 
@@ -116,3 +111,44 @@ def _verify(problem: Problem, limits: Limits, kind: type[Search], state: Any) ->
     search = kind(problem, limits)
     state = search.verify(state)
     return state, search.phase(state), search.result(state)
+
+
+@functools.partial(compiled, static_argnums=2)
+def in_one_program(problem: Problem, limits: Limits, kind: type[Search], key_data: Any) -> Result:
+    """Under `vmap` a branch would run in all lanes, so each phase has a loop of its own."""
+    search = kind(problem, limits)
+
+    def verified(state: Any) -> Any:
+        return trees.select(search.phase(state) == VERIFY, search.verify(state), state)
+
+    def one_round(state: Any) -> Any:
+        state = _stepped(search, state, lambda _: True)
+        is_due = control.in_any_lane(search.phase(state) == VERIFY)
+        return control.cond(is_due, lambda: verified(state), lambda: state, anchor=state)
+
+    def goes_on(state: Any) -> jax.Array:
+        # A round leaves a finished lane as it is, so `vmap` need not protect it.
+        return control.in_any_lane(search.phase(state) != END)
+
+    def solved() -> Result:
+        first = control.varying_like(search.start(key_data), _anchor(problem))
+        return search.result(control.while_loop(goes_on, one_round, first, anchor=first))
+
+    return lanes.run(solved) if kind.is_dense else solved()
+
+
+def _stepped(search: Search, state: Any, has_time: Callable[[Any], Any]) -> Any:
+    for phase, iteration in search.iterations.items():
+
+        def goes_on(at: Any, phase: int = phase) -> jax.Array:
+            return (search.phase(at) == phase) & has_time(at)
+
+        state = control.while_loop(goes_on, iteration, state, anchor=state)
+    return state
+
+
+def _anchor(problem: Problem) -> list[Any]:
+    """Values whose types say over which axes of `shard_map` the solve varies."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return []
+    return [*jax.tree.leaves(problem), problem.value_fn(problem.start)(problem.start)]

@@ -14,7 +14,6 @@ from adagb2_jax.solving.derivatives.solution import with_derivatives
 from adagb2_jax.solving.iterative.newton_cg import NewtonCgSearch
 from adagb2_jax.solving.iterative.users_optimizer import UsersSearch
 from adagb2_jax.solving.monitor import Monitor
-from adagb2_jax.solving.program import in_one_program
 from adagb2_jax.solving.result import Result, explain_failure, gradient_at
 from adagb2_jax.solving.termination import Limits
 from adagb2_jax.solving.tracing import AnyProblem
@@ -95,14 +94,14 @@ def _transformed(*inputs: Any) -> Result:
     """The solve under `jit`, `vmap` or `grad`. No derivative passes through its steps."""
     if inputs[0].traits.closes_over_tracers:
         # No later call can share this program, since the tracers belong to this one.
-        pure, values = closures.lift(lambda: in_one_program(*inputs))
+        pure, values = closures.lift(lambda: rounds.in_one_program(*inputs))
         program = jax.jit(pure, compiler_options=dict(compilation.options(values)))
         return program(jax.lax.stop_gradient(values))
     stop = jax.lax.stop_gradient
     inputs = jax.tree.map(lambda v: stop(v) if isinstance(v, jax.core.Tracer) else v, inputs)
     if compilation.can_read(inputs):  # They were traced by `grad` alone.
         return rounds.from_host(*inputs, monitor=Monitor())  # type: ignore[misc]
-    return in_one_program(*inputs, options=compilation.options(inputs))
+    return rounds.in_one_program(*inputs, options=compilation.options(inputs))
 
 
 def _suits_dense(problem: Problem, limits: Limits) -> bool:

@@ -14,7 +14,7 @@ from adagb2_jax.problem import Problem, Traits, arguments, compiled, forward_mod
 from adagb2_jax.solving.iterative.newton_cg import NewtonCgSearch
 from adagb2_jax.solving.iterative.users_optimizer import UsersSearch
 from adagb2_jax.solving.termination import Limits
-from adagb2_jax.vectors import is_concrete
+from adagb2_jax.vectors import is_concrete, jaxprs
 
 AnyProblem = TypeVar("AnyProblem", bound=Problem)
 
@@ -153,7 +153,7 @@ def _work(jaxpr: Any) -> float:
     for equation in jaxpr.eqns:
         if equation.primitive.name in _OPAQUE:
             return math.inf
-        inner = sum(map(_work, _autodiff.inner_jaxprs(equation)))
+        inner = sum(map(_work, jaxprs.inner(equation)))
         own = sum(getattr(v.aval, "size", 0) for v in (*equation.invars, *equation.outvars))
         total += own + max(equation.params.get("length", 1), 1) * inner
     return total

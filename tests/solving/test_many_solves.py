@@ -1,4 +1,4 @@
-"""So many solves under `vmap` that on a CPU they form a queue."""
+"""Many solves under `vmap`, which a CPU takes in turn inside one kernel, or else in blocks."""
 
 import jax
 import jax.numpy as jnp
@@ -7,6 +7,7 @@ import pytest
 import scipy.optimize
 
 import adagb2_jax as ab
+from adagb2_jax.problem.lanes import kernel
 from tests import support
 
 COUNT = 300
@@ -20,8 +21,14 @@ def fit(y, upper=None):  # The data reach the loss by closure, and so through no
     return ab.least_squares(lambda p: MATRIX @ p - y, jnp.ones(3), lower=0, upper=upper)
 
 
+@pytest.fixture(params=["in one kernel", "in blocks"])
+def each_order(request, monkeypatch):
+    if request.param == "in blocks":
+        monkeypatch.setattr(kernel, "IS_AVAILABLE", False)
+
+
 @pytest.mark.core
-def test_each_result_is_in_its_own_place_and_has_its_derivative():
+def test_each_result_is_in_its_own_place_and_has_its_derivative(each_order):
     targets = TARGETS.copy()
     targets[[0, 70, -1], 0] = np.nan
     fits, changes = jax.jvp(jax.vmap(lambda y: fit(y)[:5]), (targets,), (TARGETS,))
@@ -32,7 +39,7 @@ def test_each_result_is_in_its_own_place_and_has_its_derivative():
         np.testing.assert_allclose(found[is_sound], EXPECTED[is_sound], atol=1e-4)
 
 
-def test_nested_vmaps_map_different_inputs():
+def test_nested_vmaps_map_different_inputs(each_order):
     uppers, targets = np.float32([0.05, 0.2, 9]), TARGETS[:100].reshape(2, 50, 8)
     over_uppers = jax.vmap(jax.vmap(fit, (0, None)), (None, 0))
     found = jax.vmap(over_uppers, (0, None))(targets, uppers).x
@@ -61,7 +68,7 @@ def _double_wells(x):
     return jnp.sum((x**2 - 1) ** 2)
 
 
-def test_slow_solves_hold_up_no_others(x64):
+def test_slow_solves_hold_up_only_their_block(x64):
     points = []
 
     def count(x):
@@ -76,11 +83,11 @@ def test_slow_solves_hold_up_no_others(x64):
         return support.rosenbrock(x) + zero.astype(x.dtype)
 
     starts = np.full((1280, 2), 1 + 1e-4)
-    starts[::64] = -8, 8
+    starts[::640] = -8, 8
     batch = jax.vmap(lambda x0: ab.minimize(loss, x0))(starts)
     assert batch.success.all()
     assert batch.num_steps[0] > 10 * batch.num_steps[1]
-    # One vmap, or blocks of 64, would evaluate every lane in each step of the slowest.
+    # One vmap would evaluate every lane in each step of the slowest.
     assert sum(points) < len(starts) * batch.num_steps[0] / 2
 
 
@@ -93,23 +100,31 @@ def test_a_loss_may_name_the_axis():
     np.testing.assert_allclose(found, np.arange(COUNT), atol=1e-3)
 
 
-def test_sharded_lanes_are_not_gathered():
+@pytest.mark.core
+@pytest.mark.parametrize("is_placed", [True, False], ids=["device_put", "in_shardings"])
+def test_sharded_lanes_are_not_gathered(is_placed):
     mesh = jax.make_mesh((2,), ("fits",), (jax.sharding.AxisType.Auto,), devices=jax.devices()[:2])
-    targets = jax.device_put(TARGETS, jax.NamedSharding(mesh, jax.P("fits")))
-    program = jax.jit(jax.vmap(lambda y: fit(y).x)).lower(targets).compile()
+    split = jax.NamedSharding(mesh, jax.P("fits"))
+    targets = jax.device_put(TARGETS, split) if is_placed else TARGETS
+    program = jax.jit(jax.vmap(lambda y: fit(y).x), in_shardings=split).lower(targets).compile()
     assert "all-gather" not in program.as_text()
     np.testing.assert_allclose(program(targets), EXPECTED, atol=1e-4)
 
 
-def test_shard_map_on_one_device():
-    mesh = jax.make_mesh((1,), ("fits",), (jax.sharding.AxisType.Auto,), devices=jax.devices()[:1])
+@pytest.mark.core
+@pytest.mark.parametrize("count", [1, 3])
+def test_each_device_of_a_shard_map_has_its_kernel(count):
+    devices = jax.devices()[:count]
+    mesh = jax.make_mesh((count,), ("fits",), (jax.sharding.AxisType.Auto,), devices=devices)
     specs = {"in_specs": jax.P("fits"), "out_specs": jax.P("fits")}
-    solve = jax.jit(jax.shard_map(jax.vmap(lambda y: fit(y).x), mesh=mesh, **specs))
-    np.testing.assert_allclose(solve(TARGETS), EXPECTED, atol=1e-4)
+    solve = jax.jit(jax.shard_map(jax.vmap(lambda y: fit(y).x), mesh=mesh, **specs)).lower(TARGETS)
+    assert ("xla_cpu_small_call" in solve.as_text()) == kernel.IS_AVAILABLE
+    np.testing.assert_allclose(solve.compile()(TARGETS), EXPECTED, atol=1e-4)
 
 
 def test_an_accelerator_takes_all_lanes_at_once():
     solve = jax.jit(jax.vmap(lambda y: fit(y).x))
-    for platform, has_slots in ("cpu", True), ("cuda", False), ("tpu", False):
+    for platform in "cpu", "cuda", "tpu":
         text = jax.export.export(solve, platforms=[platform])(TARGETS).mlir_module()
-        assert ("tensor<64x3xf32>" in text) == has_slots
+        # Each lane has its own 3 by 3 matrix.
+        assert (f"tensor<{COUNT}x3x3xf32>" in text) == (platform != "cpu")

@@ -1,0 +1,71 @@
+"""All lanes in turn, inside one kernel of a CPU.
+
+XLA launches a kernel for every few operations, which for small arrays takes longer than the
+arithmetic. Inside one kernel, loops and branches are native code. No lane then waits for another
+or pays for a branch that it does not take, and the program compiles in half the time.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jaxlib.version
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import ClosedJaxpr
+
+from adagb2_jax.problem.lanes import orders, reductions
+from adagb2_jax.vectors import jaxprs
+
+# The mark that asks for one kernel is internal to XLA, so it is used only with tested versions.
+IS_AVAILABLE = jaxlib.version.__version_info__ <= (0, 12, 2)
+# Larger arrays gain from threads, and lose digits in a sum that adds their terms one by one.
+_MOST_ENTRIES = 2**16
+
+# A kernel can call no library, as sorts, scatters, Fourier transforms and factorizations do. These
+# primitives are known to need none.
+_PRIMITIVES = reductions.NAMES | frozenset(
+    """
+    closed_call cond custom_jvp_call custom_vjp_call custom_vmap_call jit scan stop_gradient while
+    broadcast_in_dim concatenate copy dynamic_slice dynamic_update_slice gather iota pad pvary
+    reshape reshard rev slice split squeeze stack tile transpose unstack
+    bitcast_convert_type convert_element_type random_unwrap random_wrap
+    abs add add_any ceil clamp div floor max min mul neg rem round sign strong_div strong_mul sub
+    and eq ge gt is_finite le le_to lt lt_to ne not or select_n xor
+    shift_left shift_right_arithmetic shift_right_logical
+    cbrt exp exp2 expm1 integer_pow log log1p logistic one_minus_square pow rsqrt sqrt square
+    acos acosh asin asinh atan atan2 atanh cos cosh sin sinh tan tanh
+    digamma erf erf_inv erfc lgamma polygamma complex conj imag real
+    argmax argmin reduce_and reduce_or
+    """.split()  # noqa: SIM905
+)
+
+
+def can_hold(jaxpr: ClosedJaxpr, levels: orders.Levels) -> bool:
+    has_entries = all(size for size, _ in levels) and all(
+        aval.size and not jnp.issubdtype(aval.dtype, jax.dtypes.prng_key) for aval in jaxpr.in_avals
+    )
+    return IS_AVAILABLE and has_entries and all(map(_is_suited, jaxprs.equations(jaxpr.jaxpr)))
+
+
+def _is_suited(equation: Any) -> bool:
+    if equation.primitive.name not in _PRIMITIVES or reductions.needs_a_library(equation):
+        return False
+    return all(v.aval.size <= _MOST_ENTRIES for v in (*equation.invars, *equation.outvars))
+
+
+def run(*operands: Any, jaxpr: ClosedJaxpr, levels: orders.Levels) -> list[jax.Array]:
+    """A call with the mark that XLA gives to its own tiny loops.
+
+    XLA aborts if such a call does not read one of its operands. So it also returns an entry of
+    each, and a barrier keeps XLA from copying those that are constants into it.
+    """
+    inlined = jaxprs.rewritten(jaxpr, reductions.inlined)
+
+    @jax.jit
+    def kernel(*inputs: jax.Array) -> tuple[list[jax.Array], jax.Array]:
+        entries = jnp.stack([each.ravel()[0].astype(bool) for each in inputs])
+        return orders.in_turn(*inputs, jaxpr=inlined, levels=levels), entries
+
+    results, entries = kernel(*jax.lax.optimization_barrier(operands))
+    entries = set_xla_metadata(entries, xla_cpu_small_call="true", inlineable="false")
+    return jax.lax.optimization_barrier((results, entries))[0]
