@@ -21,7 +21,7 @@ pytestmark = [
 # XLA gives arrays of 4,096 entries or more to its libraries.
 LANES = np.random.default_rng(0).uniform(0.1, 0.9, (3, 5000))
 UNARY = """
-    abs cbrt ceil exp exp2 expm1 floor log log1p negative round sign sqrt square isfinite acos asin
+    abs cbrt ceil exp exp2 expm1 floor log log1p log2 negative round sign sqrt square isfinite acos asin
     asinh atan atanh cos cosh sin sinh tan tanh flip argmax argmin sum max min copy
 """
 
@@ -39,7 +39,17 @@ def elementwise(x):
     key = jax.random.wrap_key_data(whole[:2])
     return [
         *(getattr(jnp, name)(x) for name in UNARY.split()),
-        *(f(x) for f in (special.erf, special.erfc, special.erfinv, special.gammaln, lax.rsqrt)),
+        *(
+            f(x)
+            for f in (
+                special.erf,
+                special.erfc,
+                special.digamma,
+                special.erfinv,
+                special.gammaln,
+                lax.rsqrt,
+            )
+        ),
         *(jax.grad(lambda v, f=f: f(v).sum())(x) for f in (special.digamma, jnp.tanh, jnp.asin)),
         *(f(x, y) for f in (jnp.power, jnp.atan2, jnp.fmod, jnp.minimum, jnp.maximum, jnp.divide)),
         *(special.expit(x), jnp.acosh(1 + x), x**3, lax.clamp(0.2, x, y + 0.2), jax.nn.relu(x - y)),
@@ -60,7 +70,7 @@ def rearranged(x):
         lax.cond(control.in_any_lane(x[0] > 0), lambda: x + 1, lambda: x),
         lax.switch(index[0] % 3, [lambda: x, lambda: 2 * x, lambda: jnp.ones_like(x)]),
         lax.while_loop(lambda v: v[0] < 9, lambda v: 2 * v, x),
-        lax.scan(lambda total, c: (total * x + c, total[0]), x, x[:40]),
+        jnp.polyval(x[:40], x),
     ]
 
 
@@ -100,11 +110,14 @@ def test_a_kernel_computes_what_vmap_does(function, is_wide):
 
 
 def test_those_functions_take_every_primitive_that_a_kernel_may_hold():
-    traced = jax.make_jaxpr(lambda x: [f(x) for f in (elementwise, rearranged, reduced)])(LANES[0])
+    def every(x):
+        return lanes.run(lambda: [f(x) for f in (elementwise, rearranged, reduced)])
+
+    traced = jax.make_jaxpr(every)(LANES[0])
     used = {equation.primitive.name for equation in jaxprs.equations(traced.jaxpr)}
-    # Not every version of JAX has these, and two occur only under `shard_map`.
-    elsewhere = {"closed_call", "one_minus_square", "pvary", "reshard", "stack", "tile", "unstack"}
-    assert kernel._PRIMITIVES - used <= elsewhere
+    in_some_versions = {"log2", "one_minus_square", "polynomial", "stack", "tile", "unstack"}
+    under_transformations = {"closed_call", "pvary", "reshard"}
+    assert kernel._PRIMITIVES - used <= in_some_versions | under_transformations
 
 
 @pytest.mark.parametrize(
@@ -154,11 +167,6 @@ def test_an_operand_without_a_first_number(extra):
     first = jax.random.key_data if extra.size else jnp.copy
     found = jax.jit(lambda x, extra: lanes.run(lambda: (x + 1, first(extra))))(1.0, extra)
     assert found[0] == 2
-
-
-def test_a_primitive_that_the_newest_jax_expands_late():
-    found, _ = in_lanes(lambda x: jnp.polyval(x[:3], x[3]), jnp.asarray(LANES))
-    np.testing.assert_allclose(found, [np.polyval(x[:3], x[3]) for x in LANES], rtol=1e-5)
 
 
 def test_no_lanes():

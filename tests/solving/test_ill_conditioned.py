@@ -51,11 +51,21 @@ def test_a_line_against_unix_time_is_right_or_says_what_to_do(solver):
     assert (statuses[0], statuses[-1]) == (ab.Status.ILL_CONDITIONED, ab.Status.CONVERGED)
 
 
-def test_a_slope_that_the_gradients_rounding_cancels_is_not_taken_for_redundancy():
-    rng, share = np.random.default_rng(0), np.linspace(0, 1, 50)
-    t = rng.uniform(1.2e9, 2e9, (200, 1)) + rng.uniform(600, 900, (200, 1)) * share
-    y = rng.uniform(-30, 30, (200, 1)) + 3 * share + 0.05 * rng.normal(size=t.shape)
-    fit = fit_by(ab.minimize, line)
+@pytest.mark.parametrize(
+    ("solver", "count", "points"),
+    [
+        (ab.minimize, 2000, 50),
+        # The rounding error of a long sum can make a singular J'J look regular.
+        pytest.param(ab.least_squares, 100, 15_000, marks=pytest.mark.optimized),
+        pytest.param(ab.least_squares, 100, 40_000, marks=pytest.mark.optimized),
+    ],
+    ids=["few points", "in one kernel", "too many for one kernel"],
+)
+def test_a_slope_that_rounding_cancels_is_not_taken_for_redundancy(solver, count, points):
+    rng, share = np.random.default_rng(0), np.linspace(0, 1, points)
+    t = rng.uniform(1.2e9, 2e9, (count, 1)) + rng.uniform(600, 900, (count, 1)) * share
+    y = rng.uniform(-30, 30, (count, 1)) + 3 * share + 0.05 * rng.normal(size=t.shape)
+    fit = fit_by(solver, line)
     statuses = jax.lax.map(lambda data: fit([0, 0], args=data).status, (t, y))
     np.testing.assert_array_equal(statuses, ab.Status.ILL_CONDITIONED.value)
 

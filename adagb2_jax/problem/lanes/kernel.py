@@ -18,7 +18,7 @@ from adagb2_jax.vectors import jaxprs
 
 # The mark that asks for one kernel is internal to XLA, so it is used only with tested versions.
 IS_AVAILABLE = jaxlib.version.__version_info__ <= (0, 12, 2)
-# Larger arrays gain from threads, and lose digits in a sum that adds their terms one by one.
+# Larger arrays gain from the threads of a CPU, of which one kernel has one. Empirical.
 _MOST_ENTRIES = 2**16
 
 # A kernel can call no library, as sorts, scatters, Fourier transforms and factorizations do. These
@@ -32,10 +32,10 @@ _PRIMITIVES = reductions.NAMES | frozenset(
     abs add add_any ceil clamp div floor max min mul neg rem round sign strong_div strong_mul sub
     and eq ge gt is_finite le le_to lt lt_to ne not or select_n xor
     shift_left shift_right_arithmetic shift_right_logical
-    cbrt exp exp2 expm1 integer_pow log log1p logistic one_minus_square pow rsqrt sqrt square
+    cbrt exp exp2 expm1 integer_pow log log1p log2 logistic one_minus_square pow rsqrt sqrt square
     acos acosh asin asinh atan atan2 atanh cos cosh sin sinh tan tanh
     digamma erf erf_inv erfc lgamma polygamma complex conj imag real
-    argmax argmin reduce_and reduce_or
+    polynomial argmax argmin reduce_and reduce_or
     """.split()  # noqa: SIM905
 )
 
@@ -66,6 +66,6 @@ def run(*operands: Any, jaxpr: ClosedJaxpr, levels: orders.Levels) -> list[jax.A
         entries = jnp.stack([each.ravel()[0].astype(bool) for each in inputs])
         return orders.in_turn(*inputs, jaxpr=inlined, levels=levels), entries
 
-    results, entries = kernel(*jax.lax.optimization_barrier(operands))
+    results, entries = kernel(*map(jax.lax.optimization_barrier, operands))
     entries = set_xla_metadata(entries, xla_cpu_small_call="true", inlineable="false")
     return jax.lax.optimization_barrier((results, entries))[0]

@@ -20,10 +20,12 @@ def run(function: Callable[[], Tree]) -> Tree:
     pure, values = closures.lift(function)
     # Only the user's own `vmap` knows its axis's name and sharding. So it must map a function with
     # effects, among which JAX counts the use of that name, and one that may be split on a mesh.
-    # JAX expands its high-level primitives only inside primitives of its own.
-    if pure.jaxpr.effects or _may_be_split(values) or getattr(pure.jaxpr, "is_high", False):
+    if pure.jaxpr.effects or _may_be_split(values):
         return pure(values)
-    results = _lanes_p.bind(*values, jaxpr=jax.make_jaxpr(pure)(values), levels=())
+    traced: Any = jax.jit(pure).trace(values)
+    # The newest JAX has high-level primitives, which it would not expand inside one of ours.
+    jaxpr = traced.lojax.jaxpr if getattr(pure.jaxpr, "is_high", False) else traced.jaxpr
+    results = _lanes_p.bind(*values, jaxpr=jaxpr, levels=())
     return jax.tree.unflatten(pure.structure, results)
 
 

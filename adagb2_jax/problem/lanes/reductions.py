@@ -17,6 +17,8 @@ from jax.interpreters import mlir
 _MOST_SUMS = 36
 # XLA leaves a sum of up to this many terms as a plain loop.
 _FEW_TERMS = 32
+# With eight to a vector register, no more than those 32 of this many terms are added in turn.
+_LONGEST_SUM = 256
 # The most multiplications in a product of matrices whose sums do not share a pass. Empirical.
 _MOST_TERMS = 2**14
 
@@ -54,17 +56,31 @@ def inlined(equation: Any) -> Any:
 
 def _reduce(*operands: jax.Array, name: str, axes: Any, result: Any) -> jax.Array:
     if name == "dot_general":
+        count = math.prod(operands[0].shape[axis] for axis in axes[0][0])
         arrays = _products(*(v.astype(result.dtype) for v in operands), axes=axes, result=result)
-        axes = range(arrays[0].ndim)[arrays[0].ndim - len(axes[0][0]) :]
     else:
-        arrays = list(operands)
-    combine, start = _COMBINERS[name], _identity(name, result.dtype)
+        count = math.prod(operands[0].shape[axis] for axis in axes)
+        arrays = [jnp.moveaxis(operands[0], axes, range(-len(axes), 0))]
+    shape = result.shape if len(arrays) == 1 else ()
+    arrays = [terms.reshape(*shape, count) for terms in arrays]
+    return _along_last_axis(arrays, name).reshape(result.shape)
+
+
+def _along_last_axis(arrays: list[jax.Array], name: str) -> jax.Array:
+    """The results for like arrays, stacked. A long sum is taken in parts, which keeps its digits."""
+    combine, start = _COMBINERS[name], _identity(name, arrays[0].dtype)
+    *shape, count = arrays[0].shape
+    if count > _LONGEST_SUM:
+        whole = count - count % _LONGEST_SUM
+        rows = [terms[..., :whole].reshape(*shape, -1, _LONGEST_SUM) for terms in arrays]
+        rest = _along_last_axis([terms[..., whole:] for terms in arrays], name)
+        return combine(_along_last_axis([_along_last_axis(rows, name)], name)[0], rest)
     # With one more array, which changes nothing, they are several whichever results are used.
-    arrays.append(jnp.full_like(arrays[0], start))
+    arrays = [*arrays, jnp.full_like(arrays[0], start)]
     *results, unchanged = jax.lax.reduce(
-        arrays, [start] * len(arrays), lambda a, b: list(map(combine, a, b)), axes
+        arrays, [start] * len(arrays), lambda a, b: list(map(combine, a, b)), [len(shape)]
     )
-    return combine(jnp.stack(results).reshape(result.shape), unchanged)
+    return combine(jnp.stack(results), unchanged[None])
 
 
 def _products(*factors: jax.Array, axes: Any, result: Any) -> list[jax.Array]:

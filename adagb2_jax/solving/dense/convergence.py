@@ -89,18 +89,18 @@ class Iterate(NamedTuple):
     def is_suspect(self, room: tuple[jax.Array, jax.Array], is_exact: bool) -> jax.Array:
         """Whether B leaves open that this is a saddle, an inflection or a plateau."""
         at, region, sizes = self.at, self.region, scaling.or_else(self.region.greatest, 1)
-        curvatures = jnp.abs(diagonal(self.matrix))
+        curvatures, eps = jnp.abs(diagonal(self.matrix)), trees.resolution(sizes)
         influence = (jnp.abs(at.gradient) + curvatures * sizes) * sizes
-        negligible = (
-            trees.resolution(sizes) ** 0.5 * self.unit * region.greatest_curvature * sizes**2
-        )
+        negligible = eps**0.5 * self.unit * region.greatest_curvature * sizes**2
         is_weak = influence <= jnp.maximum(self.rounding, negligible)
         if not is_exact:  # J'J shows no saddle, and a variable whose gradient is 0 may sit on one.
             is_weak |= (at.gradient == 0) & (jnp.abs(at.params) == region.greatest) & (at.loss > 0)
         # Even a short step may release a weakly active bound, and so open a long valley.
         may_release = at.gradient**2 <= curvatures * (2 * self.predicted + self.rounding)
         is_weak |= may_release & ((room[0] == 0) | (room[1] == 0))
-        return jnp.any((room[0] != room[1]) & is_weak) | self.is_singular | ~self.is_matrix_current
+        # A sum over many data may be wrong in half of its digits, and so hide that B is singular.
+        may_be_singular = self.is_singular | (region.newton.least_pivot < eps**0.5)
+        return jnp.any((room[0] != room[1]) & is_weak) | may_be_singular | ~self.is_matrix_current
 
 
 class Progress(NamedTuple):

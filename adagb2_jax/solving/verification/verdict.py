@@ -197,7 +197,7 @@ def _valley_line(
     error = _RESOLVED_VALLEY * trees.resolution(at.x) * length
     is_flat = jnp.abs(model.curvature) < error**2
     stretch = jnp.where(is_flat, jnp.sqrt(jnp.abs(at.value)) / error, 0)
-    return Line(trees.scale(stretch, model.direction), jnp.where(is_wanted & is_flat, 2, 0))
+    return Line(trees.scale(stretch, model.direction), jnp.where(is_wanted & is_flat, 4, 0))
 
 
 def _num_trials(ratio: jax.Array) -> jax.Array:
