@@ -21,8 +21,8 @@ pytestmark = [
 # XLA gives arrays of 4,096 entries or more to its libraries.
 LANES = np.random.default_rng(0).uniform(0.1, 0.9, (3, 5000))
 UNARY = """
-    abs cbrt ceil exp exp2 expm1 floor log log1p log2 negative round sign sqrt square isfinite acos asin
-    asinh atan atanh cos cosh sin sinh tan tanh flip argmax argmin sum max min copy
+    abs cbrt ceil exp exp2 expm1 floor log log1p log2 negative round sign sqrt square isfinite acos
+    asin asinh atan atanh cos cosh sin sinh tan tanh flip argmax argmin sum max min copy
 """
 
 

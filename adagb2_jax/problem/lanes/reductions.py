@@ -67,7 +67,7 @@ def _reduce(*operands: jax.Array, name: str, axes: Any, result: Any) -> jax.Arra
 
 
 def _along_last_axis(arrays: list[jax.Array], name: str) -> jax.Array:
-    """The results for like arrays, stacked. A long sum is taken in parts, which keeps its digits."""
+    """The results for like arrays, stacked. A long sum is taken in parts, to keep its digits."""
     combine, start = _COMBINERS[name], _identity(name, arrays[0].dtype)
     *shape, count = arrays[0].shape
     if count > _LONGEST_SUM:
