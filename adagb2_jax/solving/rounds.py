@@ -134,7 +134,7 @@ def in_one_program(problem: Problem, limits: Limits, kind: type[Search], key_dat
         first = control.varying_like(search.start(key_data), _anchor(problem))
         return search.result(control.while_loop(goes_on, one_round, first, anchor=first))
 
-    return lanes.run(solved) if kind.is_dense else solved()
+    return lanes.run(solved)
 
 
 def _stepped(search: Search, state: Any, has_time: Callable[[Any], Any]) -> Any:

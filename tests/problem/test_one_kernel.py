@@ -19,7 +19,7 @@ pytestmark = [
 ]
 
 # XLA gives arrays of 4,096 entries or more to its libraries.
-LANES = np.random.default_rng(0).uniform(0.1, 0.9, (3, 5000))
+LANES = np.random.default_rng(0).uniform(0.1, 0.9, (3, 4096))
 UNARY = """
     abs cbrt ceil exp exp2 expm1 floor log log1p log2 negative round sign sqrt square isfinite acos
     asin asinh atan atanh cos cosh sin sinh tan tanh flip argmax argmin sum max min copy
@@ -36,7 +36,7 @@ _doubled.defvjp(lambda x: (2 * x, None), lambda _, g: (2 * g,))
 
 def elementwise(x):
     y, z, whole = x[::-1], lax.complex(x, x), (100 * x).astype(jnp.uint32)
-    key = jax.random.wrap_key_data(whole[:2])
+    key = jax.random.fold_in(jax.random.wrap_key_data(whole[:2]), whole[2])
     return [
         *(getattr(jnp, name)(x) for name in UNARY.split()),
         *(
@@ -75,7 +75,7 @@ def rearranged(x):
 
 
 def reduced(x):
-    a, cube, whole = x.reshape(50, 100), x.reshape(10, 20, 25), (100 * x).astype(jnp.int32)
+    a, cube, whole = x.reshape(32, 128), x.reshape(8, 16, 32), (100 * x).astype(jnp.int32)
     return [
         *(f(cube, axis) for f in (jnp.sum, jnp.max, jnp.min) for axis in (0, 2, (0, 2))),
         *(jnp.prod(a + 0.5, 0), whole.sum(), whole.max(), whole.min(), jnp.max(-x), jnp.sum(x[:0])),
@@ -127,11 +127,12 @@ def test_those_functions_take_every_primitive_that_a_kernel_may_hold():
         jnp.fft.fft,
         lambda x: x.at[(9 * x).astype(jnp.int32)].add(x),
         lambda x: jnp.linalg.solve(x[:9].reshape(3, 3), x[:3]),
-        lambda x: x.reshape(50, 100) @ x.reshape(100, 50),
+        lambda x: x.reshape(64, 64) @ x.reshape(64, 64),
         lambda x: x.astype(jnp.bfloat16) @ x.astype(jnp.bfloat16),
-        lambda x: jnp.sum(x[:, None] * x[:100]),
+        lambda x: jnp.sum(jnp.tile(x, 2)),
+        lambda x: x[:, None] * x[:100],
     ],
-    ids=["sort", "fft", "scatter", "solve", "large product", "half precision", "large array"],
+    ids=["sort", "fft", "scatter", "solve", "product", "half precision", "long sum", "large array"],
 )
 def test_what_needs_a_library_stays_outside(function):
     found, is_one_kernel = in_lanes(function, jnp.asarray(LANES))

@@ -18,8 +18,9 @@ from adagb2_jax.vectors import jaxprs
 
 # The mark that asks for one kernel is internal to XLA, so it is used only with tested versions.
 IS_AVAILABLE = jaxlib.version.__version_info__ <= (0, 12, 2)
-# Larger arrays gain from the threads of a CPU, of which one kernel has one. Empirical.
-_MOST_ENTRIES = 2**16
+# Larger arrays gain from a CPU's threads, and a longer program compiles slowly as one kernel. A
+# search alone has about 3,000 equations. Both limits are empirical.
+_MOST_ENTRIES, _MOST_EQUATIONS = 2**16, 6000
 
 # A kernel can call no library, as sorts, scatters, Fourier transforms and factorizations do. These
 # primitives are known to need none.
@@ -28,7 +29,7 @@ _PRIMITIVES = reductions.NAMES | frozenset(
     closed_call cond custom_jvp_call custom_vjp_call custom_vmap_call jit scan stop_gradient while
     broadcast_in_dim concatenate copy dynamic_slice dynamic_update_slice gather iota pad pvary
     reshape reshard rev slice split squeeze stack tile transpose unstack
-    bitcast_convert_type convert_element_type random_unwrap random_wrap
+    bitcast_convert_type convert_element_type random_fold_in random_unwrap random_wrap
     abs add add_any ceil clamp div floor max min mul neg rem round sign strong_div strong_mul sub
     and eq ge gt is_finite le le_to lt lt_to ne not or select_n xor
     shift_left shift_right_arithmetic shift_right_logical
@@ -44,7 +45,9 @@ def can_hold(jaxpr: ClosedJaxpr, levels: orders.Levels) -> bool:
     has_entries = all(size for size, _ in levels) and all(
         aval.size and not jnp.issubdtype(aval.dtype, jax.dtypes.prng_key) for aval in jaxpr.in_avals
     )
-    return IS_AVAILABLE and has_entries and all(map(_is_suited, jaxprs.equations(jaxpr.jaxpr)))
+    equations = list(jaxprs.equations(jaxpr.jaxpr))
+    is_short = len(equations) <= _MOST_EQUATIONS
+    return IS_AVAILABLE and has_entries and is_short and all(map(_is_suited, equations))
 
 
 def _is_suited(equation: Any) -> bool:

@@ -13,14 +13,13 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
-# The sums that share a pass, at most. Each needs a register.
-_MOST_SUMS = 36
 # XLA leaves a sum of up to this many terms as a plain loop.
 _FEW_TERMS = 32
-# With eight to a vector register, no more than those 32 of this many terms are added in turn.
-_LONGEST_SUM = 256
-# The most multiplications in a product of matrices whose sums do not share a pass. Empirical.
-_MOST_TERMS = 2**14
+# The most sums that share a pass, each in a register of its own.
+_MOST_SUMS = 36
+# A loop adds its terms in turn, so a longer sum loses digits. A larger product of matrices, whose
+# sums share no pass, is much faster in a library. Both limits are empirical.
+_LONGEST_SUM, _LARGEST_PRODUCT = 2**12, 2**14
 
 _COMBINERS = {
     "dot_general": jnp.add,
@@ -33,16 +32,13 @@ NAMES = frozenset(_COMBINERS)
 
 
 def needs_a_library(equation: Any) -> bool:
-    """Half precision does, since it is summed in float32. So does a large product of matrices."""
+    """Half precision does too, since a library sums it in float32."""
     if equation.primitive.name not in NAMES:
         return False
-    terms, result = equation.invars[0].aval, equation.outvars[0].aval
-    if result.dtype.itemsize < 4:
-        return True
-    if equation.primitive.name != "dot_general" or result.size <= _MOST_SUMS:
-        return False
-    (summed, _), _ = equation.params["dimension_numbers"]
-    return bool(result.size * math.prod(terms.shape[axis] for axis in summed) > _MOST_TERMS)
+    result, terms = equation.outvars[0].aval, _count_terms(equation)
+    is_product = equation.primitive.name == "dot_general" and result.size > _MOST_SUMS
+    is_large = terms > _LONGEST_SUM or (is_product and result.size * terms > _LARGEST_PRODUCT)
+    return bool(is_large or result.dtype.itemsize < 4)
 
 
 def inlined(equation: Any) -> Any:
@@ -54,33 +50,25 @@ def inlined(equation: Any) -> Any:
     return equation.replace(primitive=_reduction_p, params=settings)
 
 
+def _count_terms(equation: Any) -> int:
+    """Those of each entry of the result."""
+    is_product = equation.primitive.name == "dot_general"
+    axes = equation.params["dimension_numbers"][0][0] if is_product else equation.params["axes"]
+    return math.prod(equation.invars[0].aval.shape[axis] for axis in axes)
+
+
 def _reduce(*operands: jax.Array, name: str, axes: Any, result: Any) -> jax.Array:
+    arrays = list(operands)
     if name == "dot_general":
-        count = math.prod(operands[0].shape[axis] for axis in axes[0][0])
         arrays = _products(*(v.astype(result.dtype) for v in operands), axes=axes, result=result)
-    else:
-        count = math.prod(operands[0].shape[axis] for axis in axes)
-        arrays = [jnp.moveaxis(operands[0], axes, range(-len(axes), 0))]
-    shape = result.shape if len(arrays) == 1 else ()
-    arrays = [terms.reshape(*shape, count) for terms in arrays]
-    return _along_last_axis(arrays, name).reshape(result.shape)
-
-
-def _along_last_axis(arrays: list[jax.Array], name: str) -> jax.Array:
-    """The results for like arrays, stacked. A long sum is taken in parts, to keep its digits."""
-    combine, start = _COMBINERS[name], _identity(name, arrays[0].dtype)
-    *shape, count = arrays[0].shape
-    if count > _LONGEST_SUM:
-        whole = count - count % _LONGEST_SUM
-        rows = [terms[..., :whole].reshape(*shape, -1, _LONGEST_SUM) for terms in arrays]
-        rest = _along_last_axis([terms[..., whole:] for terms in arrays], name)
-        return combine(_along_last_axis([_along_last_axis(rows, name)], name)[0], rest)
+        axes = range(arrays[0].ndim - len(axes[0][0]), arrays[0].ndim)
+    combine, start = _COMBINERS[name], _identity(name, result.dtype)
     # With one more array, which changes nothing, they are several whichever results are used.
-    arrays = [*arrays, jnp.full_like(arrays[0], start)]
+    arrays.append(jnp.full_like(arrays[0], start))
     *results, unchanged = jax.lax.reduce(
-        arrays, [start] * len(arrays), lambda a, b: list(map(combine, a, b)), [len(shape)]
+        arrays, [start] * len(arrays), lambda a, b: list(map(combine, a, b)), axes
     )
-    return combine(jnp.stack(results), unchanged[None])
+    return combine(jnp.stack(results).reshape(result.shape), unchanged)
 
 
 def _products(*factors: jax.Array, axes: Any, result: Any) -> list[jax.Array]:
