@@ -22,7 +22,7 @@ pytestmark = [
 LANES = np.random.default_rng(0).uniform(0.1, 0.9, (3, 4096))
 UNARY = """
     abs cbrt ceil exp exp2 expm1 floor log log1p log2 negative round sign sqrt square isfinite acos
-    asin asinh atan atanh cos cosh sin sinh tan tanh flip argmax argmin sum max min copy
+    asin asinh atan atanh cos cosh sin sinh tan tanh flip argmax argmin copy
 """
 
 
@@ -50,14 +50,22 @@ def elementwise(x):
                 lax.rsqrt,
             )
         ),
-        *(jax.grad(lambda v, f=f: f(v).sum())(x) for f in (special.digamma, jnp.tanh, jnp.asin)),
+        *(
+            jax.grad(lambda v, f=f: f(v).sum())(x[:99])
+            for f in (special.digamma, jnp.tanh, jnp.asin)
+        ),
         *(f(x, y) for f in (jnp.power, jnp.atan2, jnp.fmod, jnp.minimum, jnp.maximum, jnp.divide)),
         *(special.expit(x), jnp.acosh(1 + x), x**3, lax.clamp(0.2, x, y + 0.2), jax.nn.relu(x - y)),
         *((x < y) ^ (x >= 0.5), ~(x <= y) | (x > 0.3), (x == y) & (x != 0.5), jnp.any(x > 0.8)),
         *(whole << 2, whole >> 1, whole.astype(jnp.int32) >> 1, x.view(jnp.int32), jnp.all(x > 0)),
-        *(jnp.exp(z.conj()).real, jnp.abs(z / (1 + z)), z.sum().imag, jax.random.key_data(key)),
+        *(
+            jnp.exp(z.conj()).real,
+            jnp.abs(z / (1 + z)),
+            z[:99].sum().imag,
+            jax.random.key_data(key),
+        ),
         *(x.astype(jnp.bfloat16) * 2, _doubled(lax.stop_gradient(x))),
-        jax.grad(lambda v: strong_zeros.with_strong_zeros(lambda u: (u * u / y).sum(), v))(x),
+        jax.grad(lambda v: strong_zeros.with_strong_zeros(lambda u: (u * u / 3).sum(), v))(x[:9]),
     ]
 
 
@@ -75,7 +83,8 @@ def rearranged(x):
 
 
 def reduced(x):
-    a, cube, whole = x.reshape(32, 128), x.reshape(8, 16, 32), (100 * x).astype(jnp.int32)
+    a, cube, x = x.reshape(32, 128), x.reshape(8, 16, 32), x[:2048]
+    whole = (100 * x).astype(jnp.int32)
     return [
         *(f(cube, axis) for f in (jnp.sum, jnp.max, jnp.min) for axis in (0, 2, (0, 2))),
         *(jnp.prod(a + 0.5, 0), whole.sum(), whole.max(), whole.min(), jnp.max(-x), jnp.sum(x[:0])),
@@ -129,7 +138,7 @@ def test_those_functions_take_every_primitive_that_a_kernel_may_hold():
         lambda x: jnp.linalg.solve(x[:9].reshape(3, 3), x[:3]),
         lambda x: x.reshape(64, 64) @ x.reshape(64, 64),
         lambda x: x.astype(jnp.bfloat16) @ x.astype(jnp.bfloat16),
-        lambda x: jnp.sum(jnp.tile(x, 2)),
+        jnp.sum,
         lambda x: x[:, None] * x[:100],
     ],
     ids=["sort", "fft", "scatter", "solve", "product", "half precision", "long sum", "large array"],

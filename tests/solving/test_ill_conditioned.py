@@ -56,7 +56,7 @@ def test_a_line_against_unix_time_is_right_or_says_what_to_do(solver):
     [
         (ab.minimize, 2000, 50),
         # The rounding error of a long sum can make a singular J'J look regular.
-        pytest.param(ab.least_squares, 100, 4096, marks=pytest.mark.optimized),
+        pytest.param(ab.least_squares, 100, 2048, marks=pytest.mark.optimized),
         pytest.param(ab.least_squares, 100, 40_000, marks=pytest.mark.optimized),
     ],
     ids=["few points", "in one kernel", "too many for one kernel"],

@@ -19,7 +19,7 @@ _FEW_TERMS = 32
 _MOST_SUMS = 36
 # A loop adds its terms in turn, so a longer sum loses digits. A larger product of matrices, whose
 # sums share no pass, is much faster in a library. Both limits are empirical.
-_LONGEST_SUM, _LARGEST_PRODUCT = 2**12, 2**14
+_LONGEST_SUM, _LARGEST_PRODUCT = 2**11, 2**14
 
 _COMBINERS = {
     "dot_general": jnp.add,
