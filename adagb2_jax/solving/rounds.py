@@ -7,7 +7,7 @@ verification is compiled only if it is needed. Under `jit` or `vmap` the loop is
 import functools
 import time
 from collections.abc import Callable
-from typing import Any, ClassVar, Protocol
+from typing import Any, Protocol
 
 import jax
 import numpy as np
@@ -34,13 +34,7 @@ _TINY_WORK = 2**14
 
 
 class Search(Protocol):
-    """A method of minimizing. All of its changing values are in a state, which is a pytree.
-
-    Attributes:
-        is_dense: whether it forms B as a matrix, and so has a small state and many small kernels.
-    """
-
-    is_dense: ClassVar[bool]
+    """A method of minimizing. All of its changing values are in a state, which is a pytree."""
 
     def __init__(self, problem: Problem, limits: Limits) -> None: ...
 
@@ -68,10 +62,9 @@ def from_host(
     is_tiny = problem.is_deterministic and work <= _TINY_WORK
     if not is_tiny:  # Each stretch would copy NumPy's arrays to the device again.
         problem = jax.tree.map(lambda v: jax.device_put(v) if type(v) is np.ndarray else v, problem)
-    # A tiny problem's code is not worth optimizing, unless its steps work on a matrix.
+    # Optimizing a tiny problem's code takes longer than running it, except for L-BFGS's many steps.
     setup_options = compilation.options(problem, 0 if is_tiny else None)
-    has_matrix = kind.is_dense or problem.is_quasi_newton
-    step_options = compilation.options(problem, 1) if is_tiny and has_matrix else setup_options
+    step_options = compilation.options(problem, int(problem.is_quasi_newton) if is_tiny else None)
     fixed, evaluations = (problem, limits, kind), _WORK_PER_STRETCH / work
     state, phase = _start(*fixed, key_data, options=setup_options), STEP
     with monitor.watching(problem) as says_stop:

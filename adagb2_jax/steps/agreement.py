@@ -24,7 +24,7 @@ def slope_along(step: Tree, gradient: Tree) -> jax.Array:
 def ratio(
     step: Tree, predicted: jax.Array, before: Trial, after: Trial, allows_offsets: bool
 ) -> jax.Array:
-    """The actual decrease over the predicted one.
+    """The actual decrease over the predicted one; NaN if the new loss is not finite.
 
     Near a solution, rounding error swamps the change of the loss long before it swamps the
     gradient. The decrease is then estimated from the gradients at both ends, by the trapezoidal
@@ -42,7 +42,8 @@ def ratio(
         is_slight = jnp.maximum(predicted, increase) <= eps**0.5 * size
         is_as_predicted = jnp.abs(by_gradients - 1) < 0.1
         is_tiny = (is_tiny & (is_slight | is_as_predicted)) | (is_slight & is_as_predicted)
-    return jnp.where(is_rounding | is_tiny, by_gradients, -increase / predicted)
+    found = jnp.where(is_rounding | is_tiny, by_gradients, -increase / predicted)
+    return jnp.where(jnp.isfinite(after.loss), found, jnp.nan)
 
 
 def next_radius(size: jax.Array, length: jax.Array, ratio: jax.Array) -> jax.Array:

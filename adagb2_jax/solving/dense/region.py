@@ -59,7 +59,6 @@ class TrustRegion(NamedTuple):
         ratio = agreement.ratio(
             step, self.last_prediction * unit, before, after, allows_offsets=True
         )
-        ratio = jnp.where(jnp.isfinite(after.loss), ratio, jnp.nan)
         radius = agreement.next_radius(self.radius, self.last_length, ratio)
         return ratio, self._replace(radius=radius)
 

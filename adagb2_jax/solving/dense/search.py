@@ -7,7 +7,7 @@ program holds the loss once, and under `vmap` no lane waits while another backtr
 
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -73,7 +73,6 @@ class _Review(NamedTuple):
 class DenseSearch:
     problem: Problem
     limits: Limits
-    is_dense: ClassVar[bool] = True
 
     def start(self, key_data: jax.Array) -> State:
         x, none = self.problem.start, jnp.int32(0)

@@ -109,7 +109,6 @@ class TrustRegion(NamedTuple):
         ratio = agreement.ratio(
             vector, step.prediction * self.unit, before, after, allows_offsets=True
         )
-        ratio = jnp.where(jnp.isfinite(after.loss), ratio, jnp.nan)
         has_moved = trees.some(jax.tree.map(jnp.not_equal, before.params, after.params))
         is_accepted = (ratio >= agreement.ACCEPTABLE) | ~has_moved
         length = jnp.where(step.attempt > 0, trees.largest(step.vector), 0)

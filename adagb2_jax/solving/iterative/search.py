@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -67,7 +67,6 @@ class Occasion(NamedTuple):
 class IterativeSearch(abc.ABC):
     problem: Problem
     limits: Limits
-    is_dense: ClassVar[bool] = False
 
     @abc.abstractmethod
     def first_run(self, key: jax.Array) -> Run:

@@ -59,8 +59,7 @@ def backtrack(
         trial = Trial(params, new_loss.astype(loss.dtype), trees.widen(gradient))
         before = Trial(x, loss, problem.gradient)
         ratio = agreement.ratio(s, predicted, before, trial, allows_offsets=False)
-        is_finite = jnp.isfinite(trial.loss) & jnp.isfinite(box.criticality(params, gradient))
-        ratio = jnp.where(is_finite, ratio, jnp.nan)
+        ratio = jnp.where(jnp.isfinite(box.criticality(params, gradient)), ratio, jnp.nan)
 
         is_last = ~is_admissible & ~(cauchy > least_fraction)
         return Attempt(
