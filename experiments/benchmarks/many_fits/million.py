@@ -13,7 +13,7 @@ import adagb2_jax as ab
 from experiments import reporting
 from experiments.benchmarks.many_fits.families import FAMILIES
 
-SLAB, BLOCK, PEAK = 2**14, 64, FAMILIES["peak"]
+SLAB, PEAK = 2**14, FAMILIES["peak"]
 
 
 def fit(y: jax.Array) -> ab.Fit:
@@ -23,7 +23,7 @@ def fit(y: jax.Array) -> ab.Fit:
 
 
 def fit_slab(data: jax.Array) -> Any:
-    fits = jax.lax.map(fit, data, batch_size=BLOCK)
+    fits = jax.vmap(fit)(data)
     return fits.x, fits.standard_errors, fits.success
 
 

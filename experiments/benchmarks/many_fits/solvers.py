@@ -96,7 +96,6 @@ def compiled(family: Family) -> dict[str, Fitter]:
         "minimize": functools.partial(ours, ab.minimize, squares(residuals)),
     }
     fitters = {name: jax.vmap(fit) for name, fit in own.items()}
-    fitters["least_squares, blocks"] = _in_blocks(own["least_squares"], BLOCK)
     # The peers are faster in blocks than in one vmap, and the best size depends on the family.
     fitters["optimistix, QR"] = _in_blocks(functools.partial(optimistix, 1e-4, False), BLOCK)
     for size in BLOCK // 4, BLOCK // 2, BLOCK:
