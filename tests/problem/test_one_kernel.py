@@ -22,7 +22,7 @@ pytestmark = [
 LANES = np.random.default_rng(0).uniform(0.1, 0.9, (3, 4096))
 UNARY = """
     abs cbrt ceil exp exp2 expm1 floor log log1p log2 negative round sign sqrt square isfinite acos
-    asin asinh atan atanh cos cosh sin sinh tan tanh flip argmax argmin copy
+    asin asinh atan atanh cos cosh sin sinh tan tanh argmax argmin copy
 """
 
 
@@ -35,7 +35,7 @@ _doubled.defvjp(lambda x: (2 * x, None), lambda _, g: (2 * g,))
 
 
 def elementwise(x):
-    y, z, whole = x[::-1], lax.complex(x, x), (100 * x).astype(jnp.uint32)
+    y, z, whole = jnp.roll(x, 1), lax.complex(x, x), (100 * x).astype(jnp.uint32)
     key = jax.random.fold_in(jax.random.wrap_key_data(whole[:2]), whole[2])
     return [
         *(getattr(jnp, name)(x) for name in UNARY.split()),
@@ -134,6 +134,7 @@ def test_those_functions_take_every_primitive_that_a_kernel_may_hold():
     [
         jnp.sort,
         jnp.fft.fft,
+        jnp.flip,
         lambda x: x.at[(9 * x).astype(jnp.int32)].add(x),
         lambda x: jnp.linalg.solve(x[:9].reshape(3, 3), x[:3]),
         lambda x: x.reshape(64, 64) @ x.reshape(64, 64),
@@ -141,7 +142,7 @@ def test_those_functions_take_every_primitive_that_a_kernel_may_hold():
         jnp.sum,
         lambda x: x[:, None] * x[:100],
     ],
-    ids=["sort", "fft", "scatter", "solve", "product", "half precision", "long sum", "large array"],
+    ids=["sort", "fft", "flip", "scatter", "solve", "product", "half", "long sum", "large array"],
 )
 def test_what_needs_a_library_stays_outside(function):
     found, is_one_kernel = in_lanes(function, jnp.asarray(LANES))

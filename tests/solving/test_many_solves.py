@@ -123,8 +123,41 @@ def test_each_device_of_a_shard_map_has_its_kernel(count):
 
 
 def test_an_accelerator_takes_all_lanes_at_once():
-    solve = jax.jit(jax.vmap(lambda y: fit(y).x))
+    solve = jax.jit(jax.vmap(lambda y: fit(y).x)).trace(TARGETS)
     for platform in "cpu", "cuda", "tpu":
-        text = jax.export.export(solve, platforms=[platform])(TARGETS).mlir_module()
+        text = solve.lower(lowering_platforms=(platform,)).as_text()
         # Each lane has its own 3 by 3 matrix.
         assert (f"tensor<{COUNT}x3x3xf32>" in text) == (platform != "cpu")
+
+
+@pytest.mark.core
+def test_an_exported_batch_may_be_split_later():
+    exported = jax.export.export(jax.jit(jax.vmap(lambda y: fit(y).x)))(TARGETS)
+    assert "xla_cpu_small_call" not in exported.mlir_module()
+    mesh = jax.make_mesh((2,), ("fits",), (jax.sharding.AxisType.Auto,), devices=jax.devices()[:2])
+    targets = jax.device_put(TARGETS, jax.NamedSharding(mesh, jax.P("fits")))
+    np.testing.assert_allclose(jax.jit(exported.call)(targets), EXPECTED, atol=1e-4)
+
+
+def test_an_exported_batch_may_have_any_length():
+    def solve(y):
+        return ab.minimize(lambda x: jnp.sum((x - y) ** 2), jnp.zeros(8), quasi_newton=True).x
+
+    batch = jax.ShapeDtypeStruct(jax.export.symbolic_shape("count, 8"), np.float32)
+    exported = jax.export.export(jax.jit(jax.vmap(solve)))(batch)
+    np.testing.assert_allclose(exported.call(TARGETS[:5]), TARGETS[:5], atol=1e-4)
+
+
+@pytest.mark.core
+def test_float64_may_be_enabled_inside_jit(each_order):
+    matrix, expected = np.float64(MATRIX), np.linalg.lstsq(np.float64(MATRIX), TARGETS.T)[0].T
+
+    def solve(y):
+        return ab.least_squares(lambda p, a: a @ p - y, np.ones(3), args=(matrix,)).x
+
+    @jax.jit
+    def in_float64(targets):
+        with jax.enable_x64(True):
+            return jax.vmap(solve)(targets.astype(np.float64))
+
+    np.testing.assert_allclose(np.asarray(in_float64(TARGETS)), expected, atol=1e-12)

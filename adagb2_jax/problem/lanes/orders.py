@@ -12,7 +12,7 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 # axes are an operand's first, and the results have all of them.
 Levels = tuple[tuple[int, tuple[bool, ...]], ...]
 
-# The lanes in a block, and the most for which all at once are as fast. Both are empirical.
+# The lanes in a block, and the number up to which blocks gain nothing. Both are empirical.
 _BLOCK, _FEW_LANES = 64, 256
 
 
@@ -41,13 +41,14 @@ def in_blocks(*operands: Any, jaxpr: ClosedJaxpr, levels: Levels) -> list[jax.Ar
     shape, count = [size for size, _ in levels], math.prod(size for size, _ in levels)
     if count <= _FEW_LANES:
         return all_at_once(*operands, jaxpr=jaxpr, levels=levels)
-    axes = list(zip(*(is_mapped for _, is_mapped in levels), strict=True))
+    has_axes = list(zip(*(is_mapped for _, is_mapped in levels), strict=True))
 
     def one_block(numbers: jax.Array) -> list[jax.Array]:
         # The last block is filled with copies of the last lane, so that one program serves all.
         index = jnp.unravel_index(jnp.minimum(numbers, count - 1), shape)
-        own = [v[tuple(itertools.compress(index, a))] for v, a in zip(operands, axes, strict=True)]
-        return all_at_once(*own, jaxpr=jaxpr, levels=((_BLOCK, tuple(map(any, axes))),))
+        pairs = zip(operands, has_axes, strict=True)
+        own = [v[tuple(itertools.compress(index, flags))] for v, flags in pairs]
+        return all_at_once(*own, jaxpr=jaxpr, levels=((_BLOCK, tuple(map(any, has_axes))),))
 
     numbers = jnp.arange(math.ceil(count / _BLOCK) * _BLOCK, dtype=jnp.int32)
     results = jax.lax.map(one_block, numbers.reshape(-1, _BLOCK))

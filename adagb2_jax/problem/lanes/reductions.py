@@ -1,7 +1,7 @@
 """Sums and matrix products in a form that XLA leaves inside a kernel.
 
-XLA gives these to a library, which one kernel cannot call, unless they reduce several arrays at
-once.
+XLA gives these to YNNPACK or Eigen, which one kernel cannot call. But it emits a plain loop for a
+variadic reduction, which is a `lax.reduce` of several arrays at once.
 """
 
 import math
@@ -13,7 +13,7 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
-# XLA leaves a sum of up to this many terms as a plain loop.
+# XLA emits a plain loop for any reduction of up to this many terms in all.
 _FEW_TERMS = 32
 # The most sums that share a pass, each in a register of its own.
 _MOST_SUMS = 36
@@ -28,12 +28,12 @@ _COMBINERS = {
     "reduce_max": jnp.maximum,
     "reduce_min": jnp.minimum,
 }
-NAMES = frozenset(_COMBINERS)
+PRIMITIVES = frozenset(_COMBINERS)
 
 
-def needs_a_library(equation: Any) -> bool:
-    """Half precision does too, since a library sums it in float32."""
-    if equation.primitive.name not in NAMES:
+def is_for_a_library(equation: Any) -> bool:
+    """Whether a plain loop would be too slow or too inaccurate, as it is in half precision."""
+    if equation.primitive.name not in PRIMITIVES:
         return False
     result, terms = equation.outvars[0].aval, _count_terms(equation)
     is_product = equation.primitive.name == "dot_general" and result.size > _MOST_SUMS
@@ -41,9 +41,12 @@ def needs_a_library(equation: Any) -> bool:
     return bool(is_large or result.dtype.itemsize < 4)
 
 
-def inlined(equation: Any) -> Any:
+def as_variadic(equation: Any) -> Any:
+    """An equation with the same result, which is lowered to a variadic reduction if it must be."""
     name = equation.primitive.name
-    if name not in NAMES or (name != "dot_general" and equation.invars[0].aval.size <= _FEW_TERMS):
+    if name not in PRIMITIVES:
+        return equation
+    if name != "dot_general" and equation.invars[0].aval.size <= _FEW_TERMS:
         return equation
     axes = equation.params["dimension_numbers" if name == "dot_general" else "axes"]
     settings = {"name": name, "axes": axes, "result": equation.outvars[0].aval}
@@ -51,7 +54,7 @@ def inlined(equation: Any) -> Any:
 
 
 def _count_terms(equation: Any) -> int:
-    """Those of each entry of the result."""
+    """The number of terms in each entry of the result."""
     is_product = equation.primitive.name == "dot_general"
     axes = equation.params["dimension_numbers"][0][0] if is_product else equation.params["axes"]
     return math.prod(equation.invars[0].aval.shape[axis] for axis in axes)
@@ -63,7 +66,7 @@ def _reduce(*operands: jax.Array, name: str, axes: Any, result: Any) -> jax.Arra
         arrays = _products(*(v.astype(result.dtype) for v in operands), axes=axes, result=result)
         axes = range(arrays[0].ndim - len(axes[0][0]), arrays[0].ndim)
     combine, start = _COMBINERS[name], _identity(name, result.dtype)
-    # With one more array, which changes nothing, they are several whichever results are used.
+    # An array of neutral terms keeps the reduction variadic after XLA has dropped unused results.
     arrays.append(jnp.full_like(arrays[0], start))
     *results, unchanged = jax.lax.reduce(
         arrays, [start] * len(arrays), lambda a, b: list(map(combine, a, b)), axes
