@@ -20,6 +20,8 @@ from adagb2_jax.vectors import trees
 _PATIENCE = 10
 # The relative error of the model's gradient up to which its B is kept.
 _FORCING = 0.25
+# The rounding error of a sum over thousands of data, which can hide that B is singular.
+_LONG_SUM_ULPS = 3000
 
 
 class Iterate(NamedTuple):
@@ -98,8 +100,7 @@ class Iterate(NamedTuple):
         # Even a short step may release a weakly active bound, and so open a long valley.
         may_release = at.gradient**2 <= curvatures * (2 * self.predicted + self.rounding)
         is_weak |= may_release & ((room[0] == 0) | (room[1] == 0))
-        # A sum over many data may be wrong in half of its digits, and so hide that B is singular.
-        may_be_singular = self.is_singular | (region.newton.least_pivot < eps**0.5)
+        may_be_singular = self.is_singular | (region.newton.least_pivot < _LONG_SUM_ULPS * eps)
         return jnp.any((room[0] != room[1]) & is_weak) | may_be_singular | ~self.is_matrix_current
 
 
