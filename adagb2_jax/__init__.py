@@ -17,7 +17,7 @@ from adagb2_jax.steer import averaged, steer
 
 former_modules.register()
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Adagb2State",
