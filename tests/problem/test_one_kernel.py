@@ -15,7 +15,7 @@ from adagb2_jax.vectors import control, jaxprs
 pytestmark = [
     pytest.mark.core,
     pytest.mark.lenient,
-    pytest.mark.skipif(not kernel.IS_AVAILABLE, reason="This jaxlib has not been tested."),
+    pytest.mark.skipif(not kernel.IS_AVAILABLE, reason="This jaxlib takes blocks instead."),
 ]
 
 # XLA gives arrays of 4,096 entries or more to its libraries.
@@ -90,6 +90,7 @@ def reduced(x):
         *(jnp.prod(a + 0.5, 0), whole.sum(), whole.max(), whole.min(), jnp.max(-x), jnp.sum(x[:0])),
         *(x @ x, a @ a[0], a[:, 0] @ a, a[:4] @ a[:5].T, a[:9] @ a[:9].T, a[:3, :2] @ a[:2, :3]),
         *((a[:4] @ a[:4].T)[1, 2], whole @ whole, (1j * x) @ (1j * x), a[:2, :0] @ a[:0, :3]),
+        *(f(jnp.where(x == x[99], jnp.nan, x)) for f in (jnp.sum, jnp.max, jnp.min)),
         jnp.einsum("abc,dbc->ad", cube[:2], cube[:3]),
         jnp.einsum("bac,cbd->bad", cube[:2, :3, :4], cube[:4, :2, :5]),
         lax.dot_general(x[:5], x[:7], (((), ()), ((), ()))),
@@ -124,7 +125,7 @@ def test_those_functions_take_every_primitive_that_a_kernel_may_hold():
 
     traced = jax.make_jaxpr(every)(LANES[0])
     used = {equation.primitive.name for equation in jaxprs.equations(traced.jaxpr)}
-    in_some_versions = {"log2", "one_minus_square", "polynomial", "stack", "tile", "unstack"}
+    in_some_versions = {"one_minus_square", "stack", "tile", "unstack"}
     under_transformations = {"closed_call", "pvary", "reshard"}
     assert kernel._PRIMITIVES - used <= in_some_versions | under_transformations
 
