@@ -90,7 +90,6 @@ def reduced(x):
         *(jnp.prod(a + 0.5, 0), whole.sum(), whole.max(), whole.min(), jnp.max(-x), jnp.sum(x[:0])),
         *(x @ x, a @ a[0], a[:, 0] @ a, a[:4] @ a[:5].T, a[:9] @ a[:9].T, a[:3, :2] @ a[:2, :3]),
         *((a[:4] @ a[:4].T)[1, 2], whole @ whole, (1j * x) @ (1j * x), a[:2, :0] @ a[:0, :3]),
-        *(f(jnp.where(x == x[99], jnp.nan, x)) for f in (jnp.sum, jnp.max, jnp.min)),
         jnp.einsum("abc,dbc->ad", cube[:2], cube[:3]),
         jnp.einsum("bac,cbd->bad", cube[:2, :3, :4], cube[:4, :2, :5]),
         lax.dot_general(x[:5], x[:7], (((), ()), ((), ()))),
@@ -117,6 +116,14 @@ def test_a_kernel_computes_what_vmap_does(function, is_wide):
         assert pair[0].dtype == pair[1].dtype
         tolerance = 1e-12 if is_wide else 2e-5
         np.testing.assert_allclose(*np.complex128(pair), tolerance, tolerance, err_msg=f"{index}")
+
+
+@pytest.mark.optimized
+def test_a_nan_passes_through_each_reduction():
+    inputs = np.where(np.arange(2048) == 99, np.nan, LANES[:, :2048])
+    found, is_one_kernel = in_lanes(lambda x: jnp.stack([x.sum(), x.max(), x.min()]), inputs)
+    assert is_one_kernel
+    assert np.isnan(found).all()
 
 
 def test_those_functions_take_every_primitive_that_a_kernel_may_hold():
