@@ -44,13 +44,15 @@ _PRIMITIVES = reductions.PRIMITIVES | frozenset(
 
 
 def can_hold(jaxpr: ClosedJaxpr, levels: orders.Levels) -> bool:
+    if not IS_AVAILABLE:
+        return False
     # The kernel reads a number from each operand, which a key or an empty array does not have.
     is_readable = all(size for size, _ in levels) and all(
         aval.size and not jnp.issubdtype(aval.dtype, jax.dtypes.prng_key) for aval in jaxpr.in_avals
     )
     equations = list(jaxprs.equations(jaxpr.jaxpr))
     is_short = len(equations) <= _MOST_EQUATIONS
-    return IS_AVAILABLE and is_readable and is_short and all(map(_is_suited, equations))
+    return is_readable and is_short and all(map(_is_suited, equations))
 
 
 def _is_suited(equation: Any) -> bool:

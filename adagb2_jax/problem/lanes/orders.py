@@ -38,7 +38,8 @@ def in_turn(*operands: Any, jaxpr: ClosedJaxpr, levels: Levels) -> list[jax.Arra
 
 def in_blocks(*operands: Any, jaxpr: ClosedJaxpr, levels: Levels) -> list[jax.Array]:
     """A block's arrays stay in the cache, and a slow lane keeps only its own block waiting."""
-    shape, count = [size for size, _ in levels], math.prod(size for size, _ in levels)
+    shape = [size for size, _ in levels]
+    count = math.prod(shape)
     if count <= _FEW_LANES:
         return all_at_once(*operands, jaxpr=jaxpr, levels=levels)
     has_axes = list(zip(*(is_mapped for _, is_mapped in levels), strict=True))
