@@ -88,6 +88,7 @@ def _find_traits(problem: Problem) -> Traits:
     problem = problem.with_traits(hessian_mode=_hessian_mode(problem))
     problem = problem.with_traits(curvature_mode=problem.find_curvature_mode())
     work = _work(traced.jaxpr) if isinstance(problem.code.oracle, Function) else math.inf
+    problem = problem.with_traits(work=work, longest_sum=_longest_sum(traced.jaxpr))
     if problem.is_deterministic and problem.traits.hessian_mode == "forward":
         variables = traced.jaxpr.invars[-len(jax.tree.leaves(x)) :]
         operations = strong_zeros.operations_on(traced.jaxpr, variables)
@@ -99,7 +100,7 @@ def _find_traits(problem: Problem) -> Traits:
         # This is a new function, since JAX keeps a trace and its data while the function lives.
         traced = jax.make_jaxpr(lambda problem: _one_step(problem))(problem)
     closes_over_tracers = not all(map(is_concrete, traced.consts))
-    return problem.with_traits(work=work, closes_over_tracers=closes_over_tracers).traits
+    return problem.with_traits(closes_over_tracers=closes_over_tracers).traits
 
 
 def _one_step(problem: Problem) -> Any:
@@ -157,3 +158,15 @@ def _work(jaxpr: Any) -> float:
         own = sum(getattr(v.aval, "size", 0) for v in (*equation.invars, *equation.outvars))
         total += own + max(equation.params.get("length", 1), 1) * inner
     return total
+
+
+def _longest_sum(jaxpr: Any) -> int:
+    """A sum runs over the entries of an array that the loss computes, or over a loop's steps."""
+    return max(
+        (
+            max(getattr(v.aval, "size", 0), equation.params.get("length", 0))
+            for equation in jaxprs.equations(jaxpr)
+            for v in equation.outvars
+        ),
+        default=0,
+    )

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from adagb2_jax.contract import Trial
+from adagb2_jax.problem import Problem
 from adagb2_jax.solving import scaling, termination
 from adagb2_jax.solving.dense.elimination import diagonal, times
 from adagb2_jax.solving.dense.region import TrustRegion
@@ -20,8 +21,6 @@ from adagb2_jax.vectors import trees
 _PATIENCE = 10
 # The relative error of the model's gradient up to which its B is kept.
 _FORCING = 0.25
-# The rounding error of a sum over thousands of data, which can hide that B is singular.
-_LONG_SUM_ULPS = 3000
 
 
 class Iterate(NamedTuple):
@@ -63,10 +62,13 @@ class Iterate(NamedTuple):
     def proposes_newtons_step(self) -> jax.Array:
         return self.region.last_prediction * self.unit >= 0.99 * self.predicted
 
-    @property
-    def is_singular(self) -> jax.Array:
-        """Whether B is singular up to rounding. Newton's step may then be far too short."""
-        least = 100 * self.scale.size * trees.resolution(self.scale)
+    def is_singular(self, terms: int = 0) -> jax.Array:
+        """Whether B is singular up to rounding. Newton's step may then be far too short.
+
+        That is the factorization's rounding, and the most that sums of so many `terms` can add to
+        it (Higham 2002, section 4.2).
+        """
+        least = float(100 * self.scale.size + terms) * trees.resolution(self.scale)
         return ~(self.region.newton.least_pivot > least)
 
     def can_keep_matrix(self, trial: Trial, is_free: jax.Array) -> jax.Array:
@@ -88,19 +90,20 @@ class Iterate(NamedTuple):
         decrease = jnp.where(reach > 0, jnp.abs(self.at.gradient) * reach, 0)
         return jnp.max(decrease) > trees.resolution(reach) ** 0.25 * self.loss_size
 
-    def is_suspect(self, room: tuple[jax.Array, jax.Array], is_exact: bool) -> jax.Array:
+    def is_suspect(self, room: tuple[jax.Array, jax.Array], problem: Problem) -> jax.Array:
         """Whether B leaves open that this is a saddle, an inflection or a plateau."""
         at, region, sizes = self.at, self.region, scaling.or_else(self.region.greatest, 1)
         curvatures, eps = jnp.abs(diagonal(self.matrix)), trees.resolution(sizes)
         influence = (jnp.abs(at.gradient) + curvatures * sizes) * sizes
         negligible = eps**0.5 * self.unit * region.greatest_curvature * sizes**2
         is_weak = influence <= jnp.maximum(self.rounding, negligible)
-        if not is_exact:  # J'J shows no saddle, and a variable whose gradient is 0 may sit on one.
+        if not problem.is_curvature_exact:
+            # J'J shows no saddle, and a variable whose gradient is 0 may sit on one.
             is_weak |= (at.gradient == 0) & (jnp.abs(at.params) == region.greatest) & (at.loss > 0)
         # Even a short step may release a weakly active bound, and so open a long valley.
         may_release = at.gradient**2 <= curvatures * (2 * self.predicted + self.rounding)
         is_weak |= may_release & ((room[0] == 0) | (room[1] == 0))
-        may_be_singular = self.is_singular | (region.newton.least_pivot < _LONG_SUM_ULPS * eps)
+        may_be_singular = self.is_singular(problem.traits.longest_sum)
         return jnp.any((room[0] != room[1]) & is_weak) | may_be_singular | ~self.is_matrix_current
 
 
@@ -133,7 +136,7 @@ class Progress(NamedTuple):
 
         # At a kink the loss keeps falling in tiny steps, so those do not count as progress.
         has_fallen = (at.loss < self.loss - rounding) & (step_length > eps ** (1 / 3))
-        is_unreliable = now.is_singular & (
+        is_unreliable = now.is_singular() & (
             jnp.abs(region.last_prediction * now.unit - predicted) < predicted
         )
         has_gained = (has_fallen & ~is_unreliable) | (predicted < 0.9 * self.predicted)

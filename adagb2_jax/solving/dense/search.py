@@ -144,7 +144,7 @@ class DenseSearch:
             (num_evaluations > limits.max_evaluations - 1 - x.size, Status.MAX_EVALUATIONS),
             otherwise=Status.STOPPED,
         )
-        is_suspect = now.is_suspect((down, up), problem.is_curvature_exact)
+        is_suspect = now.is_suspect((down, up), problem)
         # A negligible step on a steep slope may come from the curvature of a smoothed kink.
         is_suspect |= is_steep & (now.criticality > limits.tol) & problem.is_curvature_exact
         is_suspect &= status == Status.CONVERGED.value
