@@ -24,7 +24,9 @@ def padded(values, where):
 
 def test_each_padded_curve_equals_curve_fit_on_its_own_points(x64):
     def fit(t, y, where):
-        return ab.least_squares(with_times, START, args=(t, y), where=where)
+        # Without a bound, the fit of three points runs off to a lifetime of minus infinity.
+        lower = np.array([-np.inf, 0, -np.inf])
+        return ab.least_squares(with_times, START, args=(t, y), where=where, lower=lower)
 
     where = np.arange(T.size) < np.array([[8], [25], [13], [3], [0]])
     where[2, [1, 5]] = False
@@ -34,6 +36,7 @@ def test_each_padded_curve_equals_curve_fit_on_its_own_points(x64):
         np.testing.assert_allclose(fits.x[lane], expected, rtol=1e-6)
         np.testing.assert_allclose(fits.covariance[lane], covariance, rtol=1e-5)
     assert fits.success.tolist() == [True, True, True, True, False]
+    assert fits.value[3] < 1e-15
     assert np.isinf(fits.standard_errors[3:]).all()
 
 

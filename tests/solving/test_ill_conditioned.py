@@ -70,6 +70,20 @@ def test_a_slope_that_rounding_cancels_is_not_taken_for_redundancy(solver, count
     np.testing.assert_array_equal(statuses, ab.Status.ILL_CONDITIONED.value)
 
 
+def test_a_valley_is_found_though_the_terms_of_a_sum_are_added_in_turn():
+    """Such a sum is far less accurate than a pairwise one, and some back ends have no other."""
+    rng, share = np.random.default_rng(0), np.linspace(0, 1, 1000)
+    t = rng.uniform(1.2e9, 2e9, (60, 1)) + rng.uniform(600, 900, (60, 1)) * share
+    y = rng.uniform(-30, 30, (60, 1)) + 3 * share + 0.05 * rng.normal(size=t.shape)
+
+    def loss(p, *data):
+        terms = jax.lax.map(lambda point: line(p, *point) ** 2, data)
+        return jnp.sum(terms) / 2
+
+    statuses = jax.lax.map(lambda data: ab.minimize(loss, [0, 0], args=data).status, (t, y))
+    np.testing.assert_array_equal(statuses, ab.Status.ILL_CONDITIONED.value)
+
+
 def test_a_column_that_is_the_rounded_sum_of_two_is_redundant():
     for seed in range(8):
         rng = np.random.default_rng(seed)

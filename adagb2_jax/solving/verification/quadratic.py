@@ -58,7 +58,9 @@ def analyse(
     The first finds Newton's step. The second minimizes the model over the free entries, with a
     pseudo-random vector (the tilt) in place of its gradient, and so diverges along any direction of
     negative curvature. With bounds that problem has several local minimizers, so the third run
-    tilts only the entries that the second left on their bounds.
+    tilts only the entries that the second left on their bounds. If the second has found a flat
+    direction, the third also starts from that. This is iterative refinement (Higham 2002, chapter
+    12): rounding leaves a part of high curvature in the direction, which hides a valley's slope.
     """
     projected = trees.zero_where(at.problem.box.is_pressed(at.x, at.grads), at.grads)
     unit = jax.tree.map(_unit, root_curvature, projected, scaling.or_else(at.sizes, 1))
@@ -81,21 +83,27 @@ def analyse(
         image, cost = product(trees.multiply(unit, vector), jnp.int32(0))
         return trees.add_scaled(_times(unit, image), (_DAMPING * eps) ** 2, vector), Work(1, cost)
 
-    def run(last: tuple[jax.Array, Tree], task: _Task) -> tuple[Any, tuple[Tree, Tree]]:
-        spent, last_step = last
+    def run(last: tuple[jax.Array, Tree, jax.Array], task: _Task) -> tuple[Any, tuple[Tree, Tree]]:
+        spent, last_step, last_quotient = last
+        refines = task.follows_last & (jnp.abs(last_quotient) < eps)
+        guess = trees.scale(jnp.where(refines, 1 / trees.largest(last_step), 0), last_step)
+        tolerance = jnp.where(refines, _DAMPING * eps, task.tolerance).astype(length.dtype)
 
         def wants_more(found: active_set_cg.Solution, work: Work) -> jax.Array:
             can_pay = (work.products < task.max_products) & (spent + work.evaluations < spare)
-            return (found.residual_norm > task.tolerance.astype(length.dtype)) & can_pay
+            return (found.residual_norm > tolerance) & can_pay
 
         is_done = jax.tree.map(lambda s: task.follows_last & (s != 0), last_step)
         gradient = trees.zero_where(is_done, task.gradient)
         # A projection adds errors of high curvature, whose rounding would hide a valley's slope.
         found, work = active_set_cg.solve(
-            scaled_product, gradient, task.limits, wants_more, crosses_limits=False
+            scaled_product, gradient, task.limits, wants_more, guess=guess, crosses_limits=False
         )
         image = trees.add_scaled(found.residual, -1, gradient)
-        return (spent + work.evaluations, found.step), (found.step, image)
+        return (spent + work.evaluations, found.step, _quotient(found.step, image)), (
+            found.step,
+            image,
+        )
 
     limits = tuple(jax.tree.map(limit, side, unit) for side in at.room)
     cones = tuple(jax.tree.map(cone, side, unit, is_free) for side in at.room)
@@ -106,11 +114,10 @@ def analyse(
     slope = jax.tree.map(tilt, scatter(unit, 0), *cones)
     tilted = _Task(slope, cones, jnp.int32(min(4 * size, _PRODUCTS_FOR_CURVATURE)), eps**0.5)
     tasks, nothing = [newton, tilted, tilted._replace(follows_last=True)], trees.working_zeros(unit)
-    (spent, _), answers = control.scan_list(run, (jnp.int32(0), nothing), tasks, at.x)
+    (spent, *_), answers = control.scan_list(run, (jnp.int32(0), nothing, length), tasks, at.x)
     (step, image), first, second = answers
-    direction, its_image = trees.select(
-        (trees.dot(*first) < 0) | ~(trees.dot(*second) < 0), first, second
-    )
+    prefers_second = ~(_quotient(*first) < -eps) & (_quotient(*second) < eps)
+    direction, its_image = trees.select(prefers_second, second, first)
 
     # Whatever CG has left of the step is estimated from the diagonal, which is about 1.
     residual = trees.add(gradient, image)
@@ -125,6 +132,11 @@ def analyse(
         curvature=trees.dot(direction, its_image),
         evaluations=spent,
     )
+
+
+def _quotient(direction: Tree, image: Tree) -> jax.Array:
+    """The Rayleigh quotient s'Hs / s's, which is NaN for s = 0."""
+    return trees.dot(direction, image) / trees.dot(direction, direction)
 
 
 def _unit(root_curvature: jax.Array, gradient: jax.Array, size: jax.Array) -> jax.Array:

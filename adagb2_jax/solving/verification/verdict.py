@@ -195,7 +195,7 @@ def _valley_line(
 ) -> Line:
     """A long step along a flat direction, which shows a slope that the gradient rounds away."""
     error = _RESOLVED_VALLEY * trees.resolution(at.x) * length
-    is_flat = jnp.abs(model.curvature) < error**2
+    is_flat = jnp.abs(model.curvature) < trees.resolution(at.x) * length**2
     stretch = jnp.where(is_flat, jnp.sqrt(jnp.abs(at.value)) / error, 0)
     return Line(trees.scale(stretch, model.direction), jnp.where(is_wanted & is_flat, 4, 0))
 

@@ -84,6 +84,7 @@ def solve(
     radius: Any = None,
     ends_at_radius: bool = True,
     start: Start | None = None,
+    guess: Tree | None = None,
     precondition: Callable[[Tree], tuple[Tree, Any]] = lambda vector: (vector, True),
     crosses_limits: bool = True,
 ) -> tuple[Solution, Work]:
@@ -92,6 +93,7 @@ def solve(
     Args:
         radius: bounds every |s_i|. Unless that is one more limit, CG ends on it. The default suits
             a g and rows of B of about 1: s gets that far only along zero or negative curvature.
+        guess: a start whose product with B is not known. Unless it is 0, that costs one product.
         precondition: returns about B^-1 times a vector, and whether that is to be trusted.
         crosses_limits: if not, each step ends at the first limit, and the model always falls.
     """
@@ -183,19 +185,21 @@ def solve(
         )
 
     no = jnp.array(False)
-    step, image, is_deflated = start or Start(zeros, zeros, no)
+    step, image, is_deflated = start or Start(zeros if guess is None else guess, zeros, no)
+    is_stale = no if guess is None else trees.largest(guess) > 0
     deflator, residual = _Conjugate(step, image, trees.dot(step, image)), trees.add(gradient, image)
     is_held = pressed_entries(step, residual, limits)
+    norm = jnp.where(is_stale, jnp.inf, trees.norm(trees.zero_where(is_held, residual)))
     first = _State(
         step=step,
         residual=residual,
-        must_project=no,
+        must_project=is_stale,
         is_held=is_held,
         last=_Conjugate(zeros, zeros, zero),
         last_slope=zero - 1,
         is_deflated=is_deflated,
         is_preconditioned=~no,
-        best=Solution(step, residual, trees.norm(trees.zero_where(is_held, residual))),
+        best=Solution(step, residual, norm),
         finished=trees.largest(step) >= edge,
         work=Work().as_arrays(),
     )
