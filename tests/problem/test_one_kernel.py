@@ -132,7 +132,7 @@ def test_those_functions_take_every_primitive_that_a_kernel_may_hold():
 
     traced = jax.make_jaxpr(every)(LANES[0])
     used = {equation.primitive.name for equation in jaxprs.equations(traced.jaxpr)}
-    in_some_versions = {"one_minus_square", "stack", "tile", "unstack"}
+    in_some_versions = {"log2", "one_minus_square", "polynomial", "stack", "tile", "unstack"}
     under_transformations = {"closed_call", "pvary", "reshard"}
     assert kernel._PRIMITIVES - used <= in_some_versions | under_transformations
 

@@ -17,9 +17,8 @@ from jax.extend.core import ClosedJaxpr
 from adagb2_jax.problem.lanes import orders, reductions
 from adagb2_jax.vectors import jaxprs
 
-# The attribute is internal to XLA, so it is used only with the versions that pass its tests. Later
-# ones accept it too, but their sums in such a kernel lose digits.
-IS_AVAILABLE = jaxlib.version.__version_info__ <= (0, 10, 2)
+# The attribute is internal to XLA, so it is used only with the versions that pass its tests.
+IS_AVAILABLE = jaxlib.version.__version_info__ <= (0, 12, 2)
 # Larger arrays gain from a CPU's threads, and a longer program compiles slowly as one kernel. A
 # search alone has about 3,000 equations. Both limits are empirical.
 _MOST_ENTRIES, _MOST_EQUATIONS = 2**16, 6000
@@ -35,7 +34,8 @@ _PRIMITIVES = reductions.PRIMITIVES | frozenset(
     abs add add_any ceil clamp div floor max min mul neg rem round sign strong_div strong_mul sub
     and eq ge gt is_finite le le_to lt lt_to ne not or select_n xor
     shift_left shift_right_arithmetic shift_right_logical
-    cbrt exp exp2 expm1 integer_pow log log1p logistic one_minus_square pow rsqrt sqrt square
+    cbrt exp exp2 expm1 integer_pow log log1p log2 logistic one_minus_square polynomial pow
+    rsqrt sqrt square
     acos acosh asin asinh atan atan2 atanh cos cosh sin sinh tan tanh
     digamma erf erf_inv erfc lgamma polygamma complex conj imag real
     argmax argmin reduce_and reduce_or
