@@ -16,7 +16,12 @@ from experiments.peers import optimizers as peers
 from experiments.saved import Saved
 
 SEEDS = range(5)
-SETS = {"hard": suite.HARD, "development": suite.DEVELOPMENT, "set-aside": suite.SET_ASIDE}
+SETS = {
+    "hard": suite.HARD,
+    "development": suite.DEVELOPMENT,
+    "large": suite.LARGE,
+    "set-aside": suite.SET_ASIDE,
+}
 CALLS: dict[str, Callable[[int], dict[str, Any]]] = {
     "num_steps": lambda steps: {"num_steps": steps},
     "schedule": lambda steps: {"schedule": optax.cosine_decay_schedule(1.0, steps)},

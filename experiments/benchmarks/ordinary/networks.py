@@ -15,11 +15,11 @@ from experiments.benchmarks.ordinary.problem import Key, Problem, divergence, me
 cross_entropy = optax.softmax_cross_entropy_with_integer_labels
 
 
-def _wave(x: jax.Array) -> jax.Array:
+def wave(x: jax.Array) -> jax.Array:
     return jnp.cos(2 * x[:, 0]) + x[:, 1] * x[:, 2]
 
 
-def _ridge(x: jax.Array) -> jax.Array:
+def ridge(x: jax.Array) -> jax.Array:
     return jnp.tanh(x[:, 0] - x[:, 1]) + jnp.abs(x[:, 2])
 
 
@@ -48,17 +48,17 @@ def regression(
 
 
 def targets_in_hundreds(key: Key) -> Problem:
-    return regression(key, mlp([32, 32, 1]), lambda x: 100 * _wave(x), 1500, rows=64)
+    return regression(key, mlp([32, 32, 1]), lambda x: 100 * wave(x), 1500, rows=64)
 
 
 def weights_that_start_small(key: Key) -> Problem:
     model = mlp([32, 32, 1], kernel_init=nn.initializers.normal(0.02))
-    return regression(key, model, _wave, 1500, rows=64)
+    return regression(key, model, wave, 1500, rows=64)
 
 
 def house_prices(key: Key) -> Problem:
     model = mlp([24, 24, 1])
-    return regression(key, model, lambda x: 3e5 + 8e4 * _ridge(x), 2000, noise=1e4)
+    return regression(key, model, lambda x: 3e5 + 8e4 * ridge(x), 2000, noise=1e4)
 
 
 def yearly_salaries(key: Key) -> Problem:
@@ -76,25 +76,25 @@ def air_pressure(key: Key) -> Problem:
 
 
 def targets_in_thousandths(key: Key) -> Problem:
-    return regression(key, mlp([24, 1], nn.gelu), lambda x: 2e-3 * _ridge(x), 2000, noise=1e-4)
+    return regression(key, mlp([24, 1], nn.gelu), lambda x: 2e-3 * ridge(x), 2000, noise=1e-4)
 
 
 def raw_pixel_inputs(key: Key) -> Problem:
-    return regression(key, mlp([24, 24, 1]), _ridge, 1500, lambda x: 128 + 50 * x, noise=0.1)
+    return regression(key, mlp([24, 24, 1]), ridge, 1500, lambda x: 128 + 50 * x, noise=0.1)
 
 
 def inputs_in_thousandths(key: Key) -> Problem:
-    return regression(key, mlp([24, 1], nn.tanh), _ridge, 2000, lambda x: 1e-3 * x, noise=0.1)
+    return regression(key, mlp([24, 1], nn.tanh), ridge, 2000, lambda x: 1e-3 * x, noise=0.1)
 
 
 def weights_that_start_huge(key: Key) -> Problem:
     model = mlp([24, 24, 1], kernel_init=nn.initializers.normal(3.0))
-    return regression(key, model, _ridge, 1500, noise=0.1)
+    return regression(key, model, ridge, 1500, noise=0.1)
 
 
 def weights_that_start_tiny(key: Key) -> Problem:
     model = mlp([24, 1], nn.silu, kernel_init=nn.initializers.normal(1e-4))
-    return regression(key, model, _wave, 1000, noise=0.1)
+    return regression(key, model, wave, 1000, noise=0.1)
 
 
 def classification(key: Key, model: nn.Module, num_steps: int, shift: int = 0) -> Problem:
@@ -123,17 +123,17 @@ def a_deep_classifier_that_starts_tiny(key: Key) -> Problem:
 
 
 def a_short_run(key: Key) -> Problem:
-    return regression(key, mlp([32, 1], nn.gelu), _ridge, 100, noise=0.1, rows=64)
+    return regression(key, mlp([32, 1], nn.gelu), ridge, 100, noise=0.1, rows=64)
 
 
 def a_long_run(key: Key) -> Problem:
-    return regression(key, mlp([12, 1], nn.tanh), _ridge, 20_000, noise=0.3, rows=8)
+    return regression(key, mlp([12, 1], nn.tanh), ridge, 20_000, noise=0.3, rows=8)
 
 
 def a_task_that_changes(key: Key) -> Problem:
     model = mlp([24, 24, 1], nn.gelu)
-    first = regression(key, model, _ridge, 2000, noise=0.1)
-    second = regression(key, model, lambda x: 2 * _wave(x), 2000, noise=0.1)
+    first = regression(key, model, ridge, 2000, noise=0.1)
+    second = regression(key, model, lambda x: 2 * wave(x), 2000, noise=0.1)
     return first._replace(later_loss=second.loss, excess=second.excess)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import optax
 
 import adagb2_jax as ab
-from experiments.benchmarks.ordinary import networks, physics, set_aside, statistics
+from experiments.benchmarks.ordinary import large, networks, physics, set_aside, statistics
 from experiments.benchmarks.ordinary.problem import Key, Problem
 
 Maker = Callable[[Key], Problem]
@@ -67,6 +67,20 @@ DEVELOPMENT: list[Maker] = [
     physics.the_positions_of_sensors,
     physics.an_attack_in_ten_steps,
     physics.an_attack_on_raw_pixels,
+]
+LARGE: list[Maker] = [
+    large.a_wide_network_of_hundreds,
+    large.a_wide_network_of_thousandths,
+    large.a_wide_network_on_raw_inputs,
+    large.a_wide_classifier_that_starts_tiny,
+    large.a_wide_classifier_that_changes,
+    large.a_bag_of_words,
+    large.a_linear_probe,
+    large.a_recommender,
+    large.a_posterior_of_many_means,
+    large.a_deconvolution_of_counts,
+    large.a_photograph_in_sixty_steps,
+    large.a_feature_grid,
 ]
 SET_ASIDE: list[Maker] = [
     set_aside.an_autoencoder_of_counts,
