@@ -24,6 +24,8 @@ FIRST_SHARE, _FIRST_SHARE_AT_ZERO, _SIZE_AT_ZERO = 1e-4, 1e-5, 0.3
 # Usual initializers give a small network larger weights than this. One with smaller ones starts on
 # a plateau, which it would leave only slowly with steps that suit its size.
 _TINY_SIZE = 0.01
+# Their weights fall as 1 / sqrt(width), and are about _SIZE_AT_ZERO in a network of this many.
+_SMALL_NETWORK = 1000
 # After exact convergence the length must not vanish, or it could not come back.
 _LEAST_SHARE = 1e-12
 # While all batches agree, the logarithm of the length grows by up to _CLIMB in one time scale.
@@ -60,8 +62,8 @@ class Sums(NamedTuple):
     """What one step shows. They are taken in the pass that makes it, and steer the next.
 
     Attributes:
-        agreement: the sum of p. The step that measures has no p yet. In a small tree it gives
-            the sum of |g| over the matrices instead.
+        agreement: the sum of p. The step that measures has no p yet. It gives
+            the sum of |g| over the biases, which are the leaves with fewer than two axes.
         magnitude: the sum of |p|, or in that step the sum of |g| over all leaves.
         direction_squares: the sum of u^2 over the moving entries. Until the orientation is known,
             a term counts as negative if it leads uphill.
@@ -147,22 +149,23 @@ class Control(NamedTuple):
         seen = jnp.nan_to_num(jnp.sign(sums.direction_squares))
         old = self._replace(orientation=jnp.where(self.orientation == 0, seen, self.orientation))
         known = old._replace(steps=optax.safe_increment(self.steps), scale=scale, size=size)
-        begun, steered = known._begun(sums), known._steered(sums, timing, shape)
+        begun, steered = known._begun(sums, shape), known._steered(sums, timing, shape)
         new = trees.select(self.is_measuring, begun, steered)
         least, greatest = new.size * _LEAST_SHARE, new.size * new.cap(timing, shape)
         new = new._replace(length=jnp.clip(new.length, least, greatest))
         return trees.select((scale > 0) & (scale < jnp.inf) & (timing.decay > 0), new, old)
 
-    def _begun(self, sums: Sums) -> "Control":
+    def _begun(self, sums: Sums, shape: Shape) -> "Control":
         """Sets the first size and length.
 
         The start's own size is used, unless it is 0 or is that of a network on the plateau around
         0. There the weights are tiny, and so is their gradient beside that of the biases.
         """
-        is_zero, on_matrices, on_all = self.size == 0, sums.agreement, sums.magnitude
-        is_tiny_network = (self.size < _TINY_SIZE) & (on_matrices > 0)
-        on_biases = jnp.where(is_tiny_network, jnp.nan_to_num(1 - on_matrices / on_all), 0)
-        size = self.size ** (1 - on_biases) * _SIZE_AT_ZERO**on_biases
+        is_zero, on_biases, on_all = self.size == 0, sums.agreement, sums.magnitude
+        is_tiny_network = (self.size < _TINY_SIZE) & (on_biases < on_all)
+        share = jnp.where(is_tiny_network, on_biases / on_all, 0)
+        usual = _SIZE_AT_ZERO * min(_SMALL_NETWORK / shape.num_entries, 1) ** 0.25
+        size = self.size ** (1 - share) * usual**share
         size = jnp.where(is_zero, _SIZE_AT_ZERO, size)
         first = size * jnp.where(is_zero, _FIRST_SHARE_AT_ZERO, FIRST_SHARE)
         # A length that is already there is from release 0.3, and is a Euclidean norm.

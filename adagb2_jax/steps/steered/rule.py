@@ -24,7 +24,7 @@ from adagb2_jax.vectors.entries import at_most
 # Dropping the entries that lead uphill makes a step admissible with no sum, and stops momentum from
 # overshooting (Liang et al., arXiv:2411.16085). But it biases the answer where the noise is skewed.
 # So a tree that is small enough for more passes keeps them, once the run is long enough to tell.
-# Only such a tree has a factor for each leaf, and is checked for tiny weights.
+# Only such a tree has a factor for each leaf.
 _SMALL_TREE, _SHORT_RUN = 2**15, 200
 # The default direction's memories grow with the run, up to this length.
 _LONG_RUN = 10_000
@@ -175,10 +175,11 @@ def _on_leaf(
     p, magnitude = (jnp.where(abstains, 0, v) for v in (-g * moved, jnp.abs(g) * jnp.abs(moved)))
     is_uphill = (control.orientation == 0) & (g * u > 0)
     square = u * jnp.where(is_uphill, -u, u)
+    # The step that measures sums this instead; see `Sums`.
+    pull = jnp.where(u == 0, 0, jnp.abs(g)) if is_small else jnp.abs(g)
+    p = p if x.ndim > 1 else jnp.where(control.is_measuring, pull, p)
+    magnitude = jnp.where(control.is_measuring, pull, magnitude)
     if is_small:
-        pull = jnp.where(u == 0, 0, jnp.abs(g))  # The step that measures sums this; see `Sums`.
-        p = jnp.where(control.is_measuring, pull if x.ndim > 1 else 0, p)
-        magnitude = jnp.where(control.is_measuring, pull, magnitude)
         # An adapter's first factor has no gradient at first, but it tells the size all the same.
         is_sized = ((u != 0) | (control.is_measuring & (g == 0))) & (width > 0)
         rest = [square, u != 0, jnp.where(is_sized, x * x, 0), is_sized]

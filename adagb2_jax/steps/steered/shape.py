@@ -1,15 +1,14 @@
-"""What the sizes of the leaves say about how long a step may be."""
+"""What the number of parameters says about how long a step may be."""
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import optax
 
 from adagb2_jax.vectors import Tree
 
-# A larger matrix bears shorter steps: its rate must fall as 1 / width, while its entries fall only
-# as 1 / sqrt(width) (Yang et al., arXiv:2203.03466).
-_SMALL_LEAF, _LEAF_POWER = 1000, 0.2
+# A wider or deeper network bears shorter steps. Its rate must fall as 1 / width, while its weights
+# fall only as 1 / sqrt(width) (Yang et al., arXiv:2203.03466). Both values are empirical.
+_FEW_ENTRIES, _POWER = 2**14, 0.2
 
 
 class Shape(NamedTuple):
@@ -17,7 +16,7 @@ class Shape(NamedTuple):
 
     Attributes:
         num_entries: their sum.
-        boldness: a factor on the cap and on all growth, which is below 1 if the leaves are large.
+        boldness: a factor on the cap and on all growth, which is below 1 if the tree is large.
     """
 
     num_entries: int
@@ -25,11 +24,9 @@ class Shape(NamedTuple):
 
     @classmethod
     def of(cls, params: Tree) -> "Shape":
-        sizes = [jnp.size(leaf) for leaf in jax.tree.leaves(params)]
-        num_entries = max(sum(sizes), 1)
-        typical = sum(size**2 for size in sizes) / num_entries
-        return cls(num_entries, boldness_of(typical))
+        num_entries = max(optax.tree.size(params), 1)
+        return cls(num_entries, boldness_of(num_entries))
 
 
-def boldness_of(leaf_size: float) -> float:
-    return (_SMALL_LEAF / max(leaf_size, _SMALL_LEAF)) ** _LEAF_POWER
+def boldness_of(num_entries: int) -> float:
+    return float(_FEW_ENTRIES / max(num_entries, _FEW_ENTRIES)) ** _POWER

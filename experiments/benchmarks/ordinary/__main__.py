@@ -21,6 +21,7 @@ SETS = {
     "development": suite.DEVELOPMENT,
     "large": suite.LARGE,
     "set-aside": suite.SET_ASIDE,
+    "large-set-aside": suite.LARGE_SET_ASIDE,
 }
 CALLS: dict[str, Callable[[int], dict[str, Any]]] = {
     "num_steps": lambda steps: {"num_steps": steps},

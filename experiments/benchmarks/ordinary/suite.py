@@ -9,7 +9,14 @@ import numpy as np
 import optax
 
 import adagb2_jax as ab
-from experiments.benchmarks.ordinary import large, networks, physics, set_aside, statistics
+from experiments.benchmarks.ordinary import (
+    large,
+    large_set_aside,
+    networks,
+    physics,
+    set_aside,
+    statistics,
+)
 from experiments.benchmarks.ordinary.problem import Key, Problem
 
 Maker = Callable[[Key], Problem]
@@ -107,6 +114,16 @@ SET_ASIDE: list[Maker] = [
     set_aside.a_new_head_at_zero,
     set_aside.a_relu_regression_that_starts_tiny,
     set_aside.a_wide_classifier_with_a_uniform_start,
+]
+LARGE_SET_ASIDE: list[Maker] = [
+    large_set_aside.a_very_wide_network_of_kilograms,
+    large_set_aside.a_deep_and_wide_classifier,
+    large_set_aside.a_wide_regression_that_starts_tiny,
+    large_set_aside.a_wide_autoencoder,
+    large_set_aside.a_large_vocabulary,
+    large_set_aside.a_layout_in_metres,
+    large_set_aside.a_low_rank_adapter,
+    large_set_aside.a_large_design_in_two_hundred_steps,
 ]
 
 
