@@ -91,7 +91,7 @@ def a_low_rank_adapter(key: Key) -> Problem:
 
 
 def a_large_design_in_two_hundred_steps(key: Key) -> Problem:
-    """The densities of 256 by 256 cells, whose smoothed and sharpened image must match a pattern."""
+    """Densities of 256 by 256 cells, which must match a pattern once smoothed and sharpened."""
     pattern = jnp.kron(uniform(key, (32, 32)) > 0.5, jnp.ones((8, 8)))
 
     def misfit(density: jax.Array) -> jax.Array:
