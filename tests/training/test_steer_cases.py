@@ -132,6 +132,28 @@ def test_a_network_leaves_the_plateau_around_tiny_weights(widths, activation):
     assert misfits.max() < 1
 
 
+@pytest.mark.parametrize("width", [10, 400], ids=["small tree", "large tree"])
+def test_a_tiny_network_gets_the_steps_of_one_with_usual_weights(width):
+    """On the plateau around 0 the biases have nearly all the gradient."""
+
+    def second_rate(size):
+        start = jnp.full((width, width), size), jnp.full(width, size)
+        gradient = jnp.full((width, width), 1e-8), jnp.ones(width)
+        return follow(ab.steer(num_steps=100), lambda *_: gradient, start, jnp.arange(2))[2][1]
+
+    usual = 0.3 * min(1000 / (width**2 + width), 1) ** 0.25
+    np.testing.assert_allclose(second_rate(1e-4), second_rate(usual), rtol=1e-3)
+
+
+def test_how_a_large_tree_is_cut_into_leaves_does_not_change_its_rate():
+    start = np.random.default_rng(0).normal(size=(8, 64, 128)).astype("float32")
+
+    def rates(params):
+        return follow(ab.steer(num_steps=1000), lambda x, _: x, params, jnp.arange(8))[2]
+
+    np.testing.assert_allclose(rates(list(start)), rates(start), rtol=1e-3)
+
+
 @pytest.mark.parametrize("shape", [(4,), (2, 2)])
 def test_a_sparse_start_in_small_units_is_not_taken_for_a_tiny_network(shape):
     best, start = np.float32([[1, 2, 3, 1], [1, 2, 3, 0]]).reshape(2, *shape)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import adagb2_jax as ab
-from adagb2_jax.steps.steered import shape
+from adagb2_jax.steps.steered import entries, shape
 from tests.training.regression import BATCHES, INPUTS, STEPS, TARGETS, train
 
 
@@ -93,7 +93,7 @@ STARTS = {
 
 @pytest.mark.parametrize("horizon", [STEPS, 20 * STEPS, None])
 @pytest.mark.parametrize(
-    ("start", "cuts", "small_leaf"),
+    ("start", "cuts", "few"),
     [
         ("near", [], 2),
         ("far", [], 8),
@@ -102,9 +102,10 @@ STARTS = {
         ("tiny", [3, 5], 8),
     ],
 )
-def test_the_steps_are_those_of_the_equations(x64, monkeypatch, horizon, start, cuts, small_leaf):
-    """Beside a small leaf of 2 entries, one of 8 counts as a large model's."""
-    monkeypatch.setattr(shape, "_SMALL_LEAF", small_leaf)
+def test_the_steps_are_those_of_the_equations(x64, monkeypatch, horizon, start, cuts, few):
+    """If 2 entries count as few, a leaf of 8 counts as a large model's."""
+    monkeypatch.setattr(shape, "_FEW_ENTRIES", few)
+    monkeypatch.setattr(entries, "_SMALL_LEAF", few)
 
     def loss(leaves, batch):
         x = jnp.concatenate(leaves, axis=None)
@@ -114,7 +115,7 @@ def test_the_steps_are_those_of_the_equations(x64, monkeypatch, horizon, start, 
     x0 = share * np.linalg.lstsq(INPUTS.astype(float), TARGETS)[0] + offset
     vector, *others = np.split(x0, cuts)
     x, state, rates = train(ab.steer(num_steps=horizon), [vector, *(v[None] for v in others)], loss)
-    expected = in_numpy(x0, horizon, (small_leaf / 8) ** 0.2, np.split(np.arange(8), cuts))
+    expected = in_numpy(x0, horizon, (few / 8) ** 0.2, np.split(np.arange(8), cuts))
     np.testing.assert_allclose(rates, expected[2], rtol=1e-4)
     found = [np.concatenate(leaves, axis=None) for leaves in (x, ab.averaged(state, x))]
     np.testing.assert_allclose(found, expected[:2], atol=1e-5)

@@ -12,7 +12,7 @@ from adagb2_jax.vectors.entries import at_least, at_most, clip
 # entry that covers more has a way to go, and its distance sets its length, as in DoG (Ivgi et al.,
 # arXiv:2302.12022). A large leaf takes a smaller share. In an output layer, the rows of all classes
 # that a fine-tuning run never sees have steady, tiny gradients, and would else run away.
-_DISTANCE_SHARE = 0.2
+_DISTANCE_SHARE, _SMALL_LEAF = 0.2, 1000
 # A box is narrow if its width is below _NARROW times the parameters' size. Steps in one are at
 # least _BOX_SHARE / T^2 of its width, so that a run of ten steps can cross it.
 _NARROW, _BOX_SHARE = 4.0, 30.0
@@ -50,7 +50,7 @@ def step_lengths(
     unit, share = unit_of(width, control), control.length / control.unit
     is_narrow = _is_the_only_hint(width, control) | (width < _NARROW * control.unit)
     common = unit * jnp.where(is_narrow, jnp.maximum(share, _BOX_SHARE / timing.deadline**2), share)
-    own = _DISTANCE_SHARE * boldness_of(x.size) * jnp.sqrt(timing.anchor_weight)
+    own = _DISTANCE_SHARE * boldness_of(x.size, _SMALL_LEAF) * jnp.sqrt(timing.anchor_weight)
     own *= jnp.abs(displacement)
     return common, at_most(own, cap * at_least(jnp.abs(x), unit))
 

@@ -12,10 +12,10 @@ _FEW_ENTRIES, _POWER = 2**14, 0.2
 
 
 class Shape(NamedTuple):
-    """What the leaves' sizes tell.
+    """What the tree's size tells.
 
     Attributes:
-        num_entries: their sum.
+        num_entries: the number of parameters.
         boldness: a factor on the cap and on all growth, which is below 1 if the tree is large.
     """
 
@@ -25,8 +25,9 @@ class Shape(NamedTuple):
     @classmethod
     def of(cls, params: Tree) -> "Shape":
         num_entries = max(optax.tree.size(params), 1)
-        return cls(num_entries, boldness_of(num_entries))
+        return cls(num_entries, boldness_of(num_entries, _FEW_ENTRIES))
 
 
-def boldness_of(num_entries: int) -> float:
-    return float(_FEW_ENTRIES / max(num_entries, _FEW_ENTRIES)) ** _POWER
+def boldness_of(num_entries: int, few: int) -> float:
+    """1 for up to `few` entries, and ever less for more."""
+    return float((few / max(num_entries, few)) ** _POWER)
