@@ -138,7 +138,7 @@ def test_a_tiny_network_gets_the_steps_of_one_with_usual_weights(width):
 
     def second_rate(size):
         start = jnp.full((width, width), size), jnp.full(width, size)
-        gradient = jnp.full((width, width), 1e-8), jnp.ones(width)
+        gradient = jnp.full((width, width), 1e-11), jnp.ones(width)
         return follow(ab.steer(num_steps=100), lambda *_: gradient, start, jnp.arange(2))[2][1]
 
     usual = 0.3 * min(1000 / (width**2 + width), 1) ** 0.25

@@ -24,7 +24,7 @@ FIRST_SHARE, _FIRST_SHARE_AT_ZERO, _SIZE_AT_ZERO = 1e-4, 1e-5, 0.3
 # Usual initializers give a small network larger weights than this. One with smaller ones starts on
 # a plateau, which it would leave only slowly with steps that suit its size.
 _TINY_SIZE = 0.01
-# Their weights fall as 1 / sqrt(width), and are about _SIZE_AT_ZERO in a network of this many.
+# Usual first weights fall as 1 / sqrt(width). With this many parameters they are _SIZE_AT_ZERO.
 _SMALL_NETWORK = 1000
 # After exact convergence the length must not vanish, or it could not come back.
 _LEAST_SHARE = 1e-12
@@ -62,9 +62,9 @@ class Sums(NamedTuple):
     """What one step shows. They are taken in the pass that makes it, and steer the next.
 
     Attributes:
-        agreement: the sum of p. The step that measures has no p yet. It gives
-            the sum of |g| over the biases, which are the leaves with fewer than two axes.
-        magnitude: the sum of |p|, or in that step the sum of |g| over all leaves.
+        agreement: the sum of p. The step that measures has no p yet. It gives the sum of |g| over
+            the biases instead, which are the leaves with fewer than two axes.
+        magnitude: the sum of |p|, or in that step the sum of |g| over the matrices.
         direction_squares: the sum of u^2 over the moving entries. Until the orientation is known,
             a term counts as negative if it leads uphill.
         moving: the number of entries that move, which leaves out frozen and unused ones.
@@ -161,9 +161,9 @@ class Control(NamedTuple):
         The start's own size is used, unless it is 0 or is that of a network on the plateau around
         0. There the weights are tiny, and so is their gradient beside that of the biases.
         """
-        is_zero, on_biases, on_all = self.size == 0, sums.agreement, sums.magnitude
-        is_tiny_network = (self.size < _TINY_SIZE) & (on_biases < on_all)
-        share = jnp.where(is_tiny_network, on_biases / on_all, 0)
+        is_zero, on_biases, on_matrices = self.size == 0, sums.agreement, sums.magnitude
+        is_tiny_network = (self.size < _TINY_SIZE) & (on_matrices > 0)
+        share = jnp.where(is_tiny_network, jnp.nan_to_num(on_biases / (on_biases + on_matrices)), 0)
         usual = _SIZE_AT_ZERO * min(_SMALL_NETWORK / shape.num_entries, 1) ** 0.25
         size = self.size ** (1 - share) * usual**share
         size = jnp.where(is_zero, _SIZE_AT_ZERO, size)

@@ -175,10 +175,13 @@ def _on_leaf(
     p, magnitude = (jnp.where(abstains, 0, v) for v in (-g * moved, jnp.abs(g) * jnp.abs(moved)))
     is_uphill = (control.orientation == 0) & (g * u > 0)
     square = u * jnp.where(is_uphill, -u, u)
-    # The step that measures sums this instead; see `Sums`.
-    pull = jnp.where(u == 0, 0, jnp.abs(g)) if is_small else jnp.abs(g)
-    p = p if x.ndim > 1 else jnp.where(control.is_measuring, pull, p)
-    magnitude = jnp.where(control.is_measuring, pull, magnitude)
+    # The step that measures has no p, and sums |g| in its place; see `Sums`. It leaves out frozen
+    # entries, but not those of a large tree's matrices, where that would take a GPU one more pass.
+    pull = jnp.where(u == 0, 0, jnp.abs(g)) if is_small or x.ndim < 2 else jnp.abs(g)
+    if x.ndim < 2:
+        p = jnp.where(control.is_measuring, pull, p)
+    else:
+        magnitude = jnp.where(control.is_measuring, pull, magnitude)
     if is_small:
         # An adapter's first factor has no gradient at first, but it tells the size all the same.
         is_sized = ((u != 0) | (control.is_measuring & (g == 0))) & (width > 0)
