@@ -54,7 +54,7 @@ class Traits:
     Attributes:
         serial: tells this tracing from any other; None if there has been none.
         work: the entries that one evaluation reads and writes; infinite if that is unknown.
-        longest_sum: an estimate of the most terms in any sum that forms a derivative.
+        longest_sum: about the most terms in any of its sums; infinite for a symbolic size.
         closes_over_tracers: whether the user's functions close over a value that is being traced.
         is_forward_only: whether the gradient must be put together from forward passes.
         hessian_mode: the mode of autodiff that gives the Hessian; None if neither does.
@@ -66,7 +66,7 @@ class Traits:
 
     serial: int | None = None
     work: float = math.inf
-    longest_sum: int = 0
+    longest_sum: float = 0
     closes_over_tracers: bool = False
     is_forward_only: bool = False
     hessian_mode: str | None = "forward"

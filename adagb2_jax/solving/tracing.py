@@ -160,13 +160,13 @@ def _work(jaxpr: Any) -> float:
     return total
 
 
-def _longest_sum(jaxpr: Any) -> int:
-    """A sum runs over the entries of an array that the loss computes, or over a loop's steps."""
-    return max(
-        (
-            max(getattr(v.aval, "size", 0), equation.params.get("length", 0))
-            for equation in jaxprs.equations(jaxpr)
-            for v in equation.outvars
-        ),
-        default=0,
-    )
+def _longest_sum(jaxpr: Any) -> float:
+    """A sum runs over the entries of an array that the loss computes, or over a scan's steps."""
+    longest = 0
+    for equation in jaxprs.equations(jaxpr):
+        sizes = [getattr(v.aval, "size", 0) for v in equation.outvars]
+        counts = [equation.params.get("length", 0), *sizes]
+        if any(map(jax.export.is_symbolic_dim, counts)):
+            return math.inf
+        longest = max(longest, *counts)
+    return longest

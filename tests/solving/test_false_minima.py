@@ -1,6 +1,7 @@
 """Maxima, saddles, plateaus and kinks, where a small or a stubborn gradient misleads."""
 
 import functools
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -208,3 +209,15 @@ def test_a_start_on_a_sharply_smoothed_kink(size):
             result = ab.minimize(loss, jnp.ones(size), args=(weight, smoothing))
             assert result.success
             np.testing.assert_allclose(result.x, expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("last_dtype", ["float32", "float64"])
+def test_a_flat_edge_does_not_hide_a_way_down_along_another(x64, last_dtype):
+    def loss(leaves, order):
+        x, y, z = p = jnp.concatenate([leaf.astype(last_dtype) for leaf in leaves])[order]
+        return (x - y) ** 2 / 2 + 2 * z * (x + y) - z**2 / 8 + jnp.sum(p**4)
+
+    start = [np.zeros(2, "float32"), np.zeros(1, last_dtype)]
+    for order in itertools.permutations(range(3)):
+        result = ab.minimize(loss, start, lower=0, args=(np.array(order),))
+        np.testing.assert_allclose(result.value, -1 / 256, rtol=1e-4)

@@ -148,6 +148,15 @@ def test_an_exported_batch_may_have_any_length():
     np.testing.assert_allclose(exported.call(TARGETS[:5]), TARGETS[:5], atol=1e-4)
 
 
+def test_an_exported_solve_may_have_any_number_of_data():
+    def mean(y):
+        return ab.minimize(lambda x, y: jnp.sum((x - y) ** 2), 0.0, args=(y,)).x
+
+    data = jax.ShapeDtypeStruct(jax.export.symbolic_shape("count"), np.float32)
+    exported = jax.export.export(jax.jit(mean))(data)
+    np.testing.assert_allclose(exported.call(TARGETS[0]), TARGETS[0].mean(), atol=1e-5)
+
+
 @pytest.mark.core
 def test_float64_may_be_enabled_inside_jit(each_order):
     matrix, expected = np.float64(MATRIX), np.linalg.lstsq(np.float64(MATRIX), TARGETS.T)[0].T

@@ -62,11 +62,11 @@ class Iterate(NamedTuple):
     def proposes_newtons_step(self) -> jax.Array:
         return self.region.last_prediction * self.unit >= 0.99 * self.predicted
 
-    def is_singular(self, terms: int = 0) -> jax.Array:
+    def is_singular(self, terms: float = 0) -> jax.Array:
         """Whether B is singular up to rounding. Newton's step may then be far too short.
 
-        That is the factorization's rounding, and the most that sums of so many `terms` can add to
-        it (Higham 2002, section 4.2).
+        If B's entries are sums of so many `terms`, each term may add one more epsilon to their
+        rounding error (Higham 2002, section 4.2).
         """
         least = float(100 * self.scale.size + terms) * trees.resolution(self.scale)
         return ~(self.region.newton.least_pivot > least)

@@ -45,6 +45,15 @@ class _Task(NamedTuple):
     follows_last: bool = False
 
 
+class _Answer(NamedTuple):
+    """A run's step s, H s and s'H s, and whether s is a flat direction that it has refined."""
+
+    step: Tree
+    image: Tree
+    curvature: jax.Array
+    is_refined: jax.Array
+
+
 def analyse(
     at: Candidate,
     product: scaling.Product,
@@ -58,9 +67,9 @@ def analyse(
     The first finds Newton's step. The second minimizes the model over the free entries, with a
     pseudo-random vector (the tilt) in place of its gradient, and so diverges along any direction of
     negative curvature. With bounds that problem has several local minimizers, so the third run
-    tilts only the entries that the second left on their bounds. If the second has found a flat
-    direction, the third also starts from that. This is iterative refinement (Higham 2002, chapter
-    12): rounding leaves a part of high curvature in the direction, which hides a valley's slope.
+    tilts only the entries that the second left on their bounds. If there are none, and the second
+    has found a flat direction, the third refines that (Higham 2002, chapter 12). Rounding leaves a
+    part of high curvature in such a direction, which would hide a valley's slope.
     """
     projected = trees.zero_where(at.problem.box.is_pressed(at.x, at.grads), at.grads)
     unit = jax.tree.map(_unit, root_curvature, projected, scaling.or_else(at.sizes, 1))
@@ -83,9 +92,12 @@ def analyse(
         image, cost = product(trees.multiply(unit, vector), jnp.int32(0))
         return trees.add_scaled(_times(unit, image), (_DAMPING * eps) ** 2, vector), Work(1, cost)
 
-    def run(last: tuple[jax.Array, Tree, jax.Array], task: _Task) -> tuple[Any, tuple[Tree, Tree]]:
-        spent, last_step, last_quotient = last
-        refines = task.follows_last & (jnp.abs(last_quotient) < eps)
+    def run(last: tuple[jax.Array, Tree, jax.Array], task: _Task) -> tuple[Any, _Answer]:
+        spent, last_step, last_is_flat = last
+        is_done = jax.tree.map(lambda s: task.follows_last & (s != 0), last_step)
+        gradient = trees.zero_where(is_done, task.gradient)
+        is_left = jax.tree.map(lambda g, low, high: (g != 0) & (low < high), gradient, *task.limits)
+        refines = task.follows_last & last_is_flat & ~trees.some(is_left)
         guess = trees.scale(jnp.where(refines, 1 / trees.largest(last_step), 0), last_step)
         tolerance = jnp.where(refines, _DAMPING * eps, task.tolerance).astype(length.dtype)
 
@@ -93,17 +105,15 @@ def analyse(
             can_pay = (work.products < task.max_products) & (spent + work.evaluations < spare)
             return (found.residual_norm > tolerance) & can_pay
 
-        is_done = jax.tree.map(lambda s: task.follows_last & (s != 0), last_step)
-        gradient = trees.zero_where(is_done, task.gradient)
         # A projection adds errors of high curvature, whose rounding would hide a valley's slope.
         found, work = active_set_cg.solve(
             scaled_product, gradient, task.limits, wants_more, guess=guess, crosses_limits=False
         )
         image = trees.add_scaled(found.residual, -1, gradient)
-        return (spent + work.evaluations, found.step, _quotient(found.step, image)), (
-            found.step,
-            image,
-        )
+        curvature = trees.dot(found.step, image)
+        is_flat = jnp.abs(curvature) < eps * trees.dot(found.step, found.step)
+        answer = _Answer(found.step, image, curvature, is_refined=refines & is_flat)
+        return (spent + work.evaluations, found.step, is_flat), answer
 
     limits = tuple(jax.tree.map(limit, side, unit) for side in at.room)
     cones = tuple(jax.tree.map(cone, side, unit, is_free) for side in at.room)
@@ -114,10 +124,10 @@ def analyse(
     slope = jax.tree.map(tilt, scatter(unit, 0), *cones)
     tilted = _Task(slope, cones, jnp.int32(min(4 * size, _PRODUCTS_FOR_CURVATURE)), eps**0.5)
     tasks, nothing = [newton, tilted, tilted._replace(follows_last=True)], trees.working_zeros(unit)
-    (spent, *_), answers = control.scan_list(run, (jnp.int32(0), nothing, length), tasks, at.x)
-    (step, image), first, second = answers
-    prefers_second = ~(_quotient(*first) < -eps) & (_quotient(*second) < eps)
-    direction, its_image = trees.select(prefers_second, second, first)
+    start = jnp.int32(0), nothing, jnp.array(False)
+    (spent, *_), ((step, image, *_), first, second) = control.scan_list(run, start, tasks, at.x)
+    prefers_second = second.is_refined | ((second.curvature < 0) & ~(first.curvature < 0))
+    least = trees.select(prefers_second, second, first)
 
     # Whatever CG has left of the step is estimated from the diagonal, which is about 1.
     residual = trees.add(gradient, image)
@@ -128,15 +138,10 @@ def analyse(
         newton_step=trees.multiply(unit, trees.scale(length, whole_step)),
         decrease=twice_fall / 2 * length * length,
         diagonal_decrease=-trees.dot(plain_step, gradient) / 2 * length * length,
-        direction=trees.multiply(unit, direction),
-        curvature=trees.dot(direction, its_image),
+        direction=trees.multiply(unit, least.step),
+        curvature=least.curvature,
         evaluations=spent,
     )
-
-
-def _quotient(direction: Tree, image: Tree) -> jax.Array:
-    """The Rayleigh quotient s'Hs / s's, which is NaN for s = 0."""
-    return trees.dot(direction, image) / trees.dot(direction, direction)
 
 
 def _unit(root_curvature: jax.Array, gradient: jax.Array, size: jax.Array) -> jax.Array:

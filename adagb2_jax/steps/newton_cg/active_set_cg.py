@@ -98,7 +98,7 @@ def solve(
         crosses_limits: if not, each step ends at the first limit, and the model always falls.
     """
     zeros, zero = trees.working_zeros(gradient), jnp.zeros((), trees.scalar_dtype(gradient))
-    radius = zero + trees.resolution(zero) ** -1.5 if radius is None else radius
+    radius = zero + trees.resolution(gradient) ** -1.5 if radius is None else radius
     limits = jax.tree.map(
         lambda end: jnp.clip(end, -radius.astype(end.dtype), radius.astype(end.dtype)), limits
     )
