@@ -36,7 +36,7 @@ def a_wide_autoencoder(key: Key) -> Problem:
 
     def misfit(params: Any, key: Key, rows: int) -> jax.Array:
         x = 5 * jnp.tanh(normal(key, (rows, 6)) @ mixing)
-        return mean_square(model.apply(params, x) - x)
+        return mean_square(jnp.asarray(model.apply(params, x)) - x)
 
     start = model.init(key, jnp.ones(128))
     return Problem(start, lambda p, key: misfit(p, key, 32), lambda p: misfit(p, key, 1000), 800)
