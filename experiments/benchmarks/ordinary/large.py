@@ -1,4 +1,4 @@
-"""Problems of 35,000 to 70,000 parameters, since `steer` is more cautious with a large tree."""
+"""Problems of 36,000 to 40,000 parameters, since `steer` is more cautious with a large tree."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""Problems of 35,000 to 500,000 parameters, which had no part in choosing `steer`'s constants."""
+"""Problems of 37,000 to 270,000 parameters, which had no part in choosing `steer`'s constants."""
 
 from typing import Any
 
