@@ -51,6 +51,14 @@ def test_a_line_against_unix_time_is_right_or_says_what_to_do(solver):
     assert (statuses[0], statuses[-1]) == (ab.Status.ILL_CONDITIONED, ab.Status.CONVERGED)
 
 
+def short_series(count, points):
+    """Noisy lines against Unix time, each over ten to fifteen minutes."""
+    rng, share = np.random.default_rng(0), np.linspace(0, 1, points)
+    t = rng.uniform(1.2e9, 2e9, (count, 1)) + rng.uniform(600, 900, (count, 1)) * share
+    y = rng.uniform(-30, 30, (count, 1)) + 3 * share + 0.05 * rng.normal(size=t.shape)
+    return t, y
+
+
 @pytest.mark.parametrize(
     ("solver", "count", "points"),
     [
@@ -62,9 +70,7 @@ def test_a_line_against_unix_time_is_right_or_says_what_to_do(solver):
     ids=["few points", "in one kernel", "too many for one kernel"],
 )
 def test_a_slope_that_rounding_cancels_is_not_taken_for_redundancy(solver, count, points):
-    rng, share = np.random.default_rng(0), np.linspace(0, 1, points)
-    t = rng.uniform(1.2e9, 2e9, (count, 1)) + rng.uniform(600, 900, (count, 1)) * share
-    y = rng.uniform(-30, 30, (count, 1)) + 3 * share + 0.05 * rng.normal(size=t.shape)
+    t, y = short_series(count, points)
     fit = fit_by(solver, line)
     statuses = jax.lax.map(lambda data: fit([0, 0], args=data).status, (t, y))
     np.testing.assert_array_equal(statuses, ab.Status.ILL_CONDITIONED.value)
@@ -72,9 +78,7 @@ def test_a_slope_that_rounding_cancels_is_not_taken_for_redundancy(solver, count
 
 def test_a_valley_is_found_though_the_terms_of_a_sum_are_added_in_turn():
     """Such a sum is far less accurate than a pairwise one, and some back ends have no other."""
-    rng, share = np.random.default_rng(0), np.linspace(0, 1, 1000)
-    t = rng.uniform(1.2e9, 2e9, (60, 1)) + rng.uniform(600, 900, (60, 1)) * share
-    y = rng.uniform(-30, 30, (60, 1)) + 3 * share + 0.05 * rng.normal(size=t.shape)
+    t, y = short_series(60, 1000)
 
     def loss(p, *data):
         terms = jax.lax.map(lambda point: line(p, *point) ** 2, data)
