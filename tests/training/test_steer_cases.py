@@ -212,6 +212,17 @@ def test_rows_with_a_faint_but_steady_gradient_do_not_run_away():
     assert end[1] - 1 > 5 * rates.sum()
 
 
+def test_a_rows_second_moment_counts_its_own_visits_and_not_the_steps_between():
+    periods = np.array([1, 10, 100, 1000])
+
+    def gradient(x, index):
+        return jnp.where(index % periods == 0, 3.0, 0)
+
+    _, state, _ = follow(ab.steer(num_steps=1000), gradient, jnp.ones(4), jnp.arange(1000))
+    expected = 3**2 * (1 - 0.975 ** (1000 / periods))
+    np.testing.assert_allclose(optax.tree.get(state, "nu"), expected, rtol=1e-4)
+
+
 def test_noise_that_hides_the_slope():
     assert np.mean(run(lambda x, noise, _: x + 2 * noise, [1] * 5, 400, 64) ** 2, 1).max() < 0.2
 

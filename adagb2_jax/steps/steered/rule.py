@@ -14,6 +14,7 @@ from adagb2_jax.point import Point
 from adagb2_jax.steps.direction import admissible_step, finite, propose
 from adagb2_jax.steps.steered import entries, leaves
 from adagb2_jax.steps.steered.control import Control, Sums
+from adagb2_jax.steps.steered.nadam import nadam
 from adagb2_jax.steps.steered.shape import Shape
 from adagb2_jax.steps.steered.state import SteeredState
 from adagb2_jax.steps.steered.timing import Timing
@@ -26,8 +27,6 @@ from adagb2_jax.vectors.entries import at_most
 # So a tree that is small enough for more passes keeps them, once the run is long enough to tell.
 # Only such a tree has a factor for each leaf.
 _SMALL_TREE, _SHORT_RUN = 2**15, 200
-# The default direction's memories grow with the run, up to this length.
-_LONG_RUN = 10_000
 
 # By name, since not every version of optax has them all.
 _OWN_ITERATES = "ScheduleFreeState", "COCOBState", "MadgradState", "SAMState"
@@ -97,21 +96,7 @@ class Steered:
         return step, state._replace(rate=rate, inner=inner, displacement=displacement), Work()
 
     def _optimizer(self, time_scale: jax.Array | int) -> optax.GradientTransformation:
-        return _nadam(time_scale) if self.optimizer is None else self.optimizer
-
-
-def _nadam(time_scale: jax.Array | int) -> optax.GradientTransformation:
-    """Adam with Nesterov's momentum (Dozat 2016), and with memories that suit the run's length.
-
-    Both rules are empirical. The second moment remembers a twenty-fifth of the time scale, and so
-    soon forgets the large gradients of a far start. But b2 is at least b1, so that the direction of
-    a row that is seldom used fades. Adam's usual eps would swamp the gradients of a small loss.
-    """
-    # As float32 numbers, b1 and b2 leave the dtype of each moment as it is.
-    steps = jnp.minimum(time_scale, _LONG_RUN).astype(jnp.float32)
-    b1: Any = 1 - steps ** (-1 / 3)
-    b2: Any = jnp.maximum(1 - 25 / steps, b1)
-    return optax.scale_by_adam(b1, b2, eps=1e-12, nesterov=True)
+        return nadam(time_scale) if self.optimizer is None else self.optimizer
 
 
 def _warn_of_own_iterates(inner: optax.OptState) -> None:
