@@ -126,6 +126,26 @@ def test_a_nan_passes_through_each_reduction():
     assert np.isnan(found).all()
 
 
+@pytest.mark.optimized
+@pytest.mark.parametrize(("dtype", "limit"), [("float32", 2**10), ("float64", 2**20)])
+def test_sines_keep_their_digits_at_any_size_and_beside_their_zeros(dtype, limit):
+    rng, shape = np.random.default_rng(0), (64, 256)
+    sizes = limit * np.logspace(-8, 0, 64)[:, None]
+    zeros = np.pi / 2 * rng.integers(-limit // 2, limit // 2, shape)
+    beyond = np.logspace(0, 30, 256) * np.ones((2, 1))
+    beyond[1, :3] = np.nan, np.inf, -np.inf
+    tiny = np.resize([0.0, -0.0, 1e-30, -1e-30], (1, 256))
+    inputs = np.concatenate([sizes * rng.uniform(-1, 1, shape), zeros, beyond, tiny]).astype(dtype)
+    with jax.enable_x64(dtype == "float64"):
+        found, is_one_kernel = in_lanes(lambda x: (jnp.sin(x), jnp.cos(x)), inputs)
+    assert is_one_kernel
+    for values, function in zip(found, (np.sin, np.cos), strict=True):
+        with np.errstate(invalid="ignore"):
+            expected = function(inputs.astype(float))
+        np.testing.assert_allclose(values, expected, rtol=2 * np.finfo(dtype).eps)
+    np.testing.assert_array_equal(np.signbit(found[0][-1]), np.signbit(tiny[0]))
+
+
 def test_those_functions_take_every_primitive_that_a_kernel_may_hold():
     def every(x):
         return lanes.run(lambda: [f(x) for f in (elementwise, rearranged, reduced)])

@@ -14,7 +14,7 @@ import jaxlib.version
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr
 
-from adagb2_jax.problem.lanes import orders, reductions
+from adagb2_jax.problem.lanes import orders, reductions, sines
 from adagb2_jax.vectors import jaxprs
 
 # The attribute is internal to XLA, so it is used only with the versions that pass its tests.
@@ -68,12 +68,12 @@ def in_one_kernel(*operands: Any, jaxpr: ClosedJaxpr, levels: orders.Levels) -> 
     which is computed from every operand. The barriers keep XLA from dropping that witness, and from
     copying a constant operand into the call.
     """
-    variadic = jaxprs.rewritten(jaxpr, reductions.as_variadic)
+    inline = jaxprs.rewritten(jaxpr, lambda each: sines.as_series(reductions.as_variadic(each)))
 
     @jax.jit
     def call(*inputs: jax.Array) -> tuple[list[jax.Array], jax.Array]:
         witness = jnp.stack([each.ravel()[0].astype(bool) for each in inputs])
-        return orders.in_turn(*inputs, jaxpr=variadic, levels=levels), witness
+        return orders.in_turn(*inputs, jaxpr=inline, levels=levels), witness
 
     results, witness = call(*map(jax.lax.optimization_barrier, operands))
     # The attributes of a value go to the operation that made it, which is the call.
