@@ -10,27 +10,40 @@ from adagb2_jax.vectors import Tree
 
 # The memories grow with the run, up to this length.
 _LONG_RUN = 10_000
+# Adam's usual value would swamp the gradients of a small loss.
+_EPS = 1e-12
 
 
 def nadam(time_scale: jax.Array | int) -> optax.GradientTransformation:
-    """The rules for b1 and b2 are empirical.
+    """`optax.scale_by_adam(nesterov=True)`, except for the entries whose gradient is 0.
 
-    The second moment remembers a twenty-fifth of the time scale, and so soon forgets the large
-    gradients of a far start, but never less than the first moment does. Adam's usual eps would
-    swamp the gradients of a small loss.
+    Those keep their second moment, as in TensorFlow's LazyAdam. So the steps of a seldom used row
+    shrink with each visit, as AdaGrad's do. If the moment faded between visits, every visit would
+    take a full step, however little was left to learn.
+
+    The rules for b1 and b2 are empirical. The second moment remembers a twenty-fifth of the time
+    scale, and so soon forgets the large gradients of a far start, but no less than the first does.
     """
     # As float32 numbers, b1 and b2 leave the dtype of each moment as it is.
     steps = jnp.minimum(time_scale, _LONG_RUN).astype(jnp.float32)
-    b1: Any = 1 - steps ** (-1 / 3)
-    b2: Any = jnp.maximum(1 - 25 / steps, b1)
-    adam: Any = optax.scale_by_adam(b1, b2, eps=1e-12, nesterov=True)
+    b1 = 1 - steps ** (-1 / 3)
+    b2 = jnp.maximum(1 - 25 / steps, b1)
 
-    def update(grads: Tree, old: Any, params: Tree = None) -> tuple[Tree, Any]:
-        direction, new = adam.update(grads, old)
-        # A row that a batch does not use keeps its second moment, as in TensorFlow's LazyAdam. Its
-        # steps then shrink with each visit, as AdaGrad's do. If the moment faded between visits,
-        # every visit would take a full step, however little was left to learn.
-        nu = jax.tree.map(lambda g, *moments: jnp.where(g == 0, *moments), grads, old.nu, new.nu)
-        return direction, new._replace(nu=nu)
+    def second_moment(g: jax.Array, nu: jax.Array) -> jax.Array:
+        return jnp.where(g == 0, nu, b2 * nu + (1 - b2) * g**2)
 
-    return optax.GradientTransformation(adam.init, update)
+    def update(grads: Tree, state: Any, params: Tree = None) -> tuple[Tree, Any]:
+        mu = jax.tree.map(lambda g, mu: b1 * mu + (1 - b1) * g, grads, state.mu)
+        nu = jax.tree.map(second_moment, grads, state.nu)
+        # The corrections for the start are gathered into scalars, to spare each entry divisions.
+        count = optax.safe_increment(state.count)
+        k = count.astype(jnp.float32)
+        root = jnp.sqrt(1 - b2**k)
+        of_mu, of_g = root * b1 / (1 - b1 ** (k + 1)), root * (1 - b1) / (1 - b1**k)
+
+        def direction(g: jax.Array, mu: jax.Array, nu: jax.Array) -> jax.Array:
+            return (of_mu * mu + of_g * g) / (jnp.sqrt(nu) + root * _EPS)
+
+        return jax.tree.map(direction, grads, mu, nu), state._replace(count=count, mu=mu, nu=nu)
+
+    return optax.GradientTransformation(optax.scale_by_adam().init, update)
