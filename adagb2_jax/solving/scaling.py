@@ -60,6 +60,16 @@ def sizes(box: Box, x: Tree, greatest: Tree, given: Tree) -> Tree:
     return prefer_given(given, jax.tree.map(on_leaf, greatest, *room(box, x)))
 
 
+def at_either_end(x: Tree, start: Tree, greatest: Tree) -> Tree:
+    """The greater magnitude of each variable now and at its start, or `greatest` if both are 0.
+
+    A search tries ever longer steps in a variable that has ceased to matter. So its greatest
+    magnitude would make it seem to matter after all.
+    """
+    ends = jax.tree.map(jnp.maximum, magnitudes(x), magnitudes(start))
+    return prefer_given(ends, greatest)
+
+
 def or_else(tree: Tree, fallback: float) -> Tree:
     return jax.tree.map(lambda v: jnp.where(v > 0, v, fallback), tree)
 

@@ -24,9 +24,7 @@ def padded(values, where):
 
 def test_each_padded_curve_equals_curve_fit_on_its_own_points(x64):
     def fit(t, y, where):
-        # Without a bound, the fit of three points runs off to a lifetime of minus infinity.
-        lower = np.array([-np.inf, 0, -np.inf])
-        return ab.least_squares(with_times, START, args=(t, y), where=where, lower=lower)
+        return ab.least_squares(with_times, START, args=(t, y), where=where)
 
     where = np.arange(T.size) < np.array([[8], [25], [13], [3], [0]])
     where[2, [1, 5]] = False

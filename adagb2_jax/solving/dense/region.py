@@ -20,6 +20,9 @@ _MEMORY_OF_SIZE = 0.1
 # A step closes at most nine tenths of the gap to a bound, until the gap is small beside the
 # variable. Once an amplitude or a rate lands on 0, the loss may no longer depend on the others.
 _FRACTION_TO_BOUNDARY, _SMALL_GAP = 0.9, 0.02
+# A step of a fit treats 0 likewise, until the variable is down to this fraction of its greatest
+# magnitude. A lifetime or a width has a pole there, and does not come back from the far side.
+_NEAR_ZERO = 0.2
 # A change of the loss is resolved if it is this many times the loss's rounding error.
 _RESOLVED_ULPS = 1000
 
@@ -69,6 +72,7 @@ class TrustRegion(NamedTuple):
         room: tuple[jax.Array, jax.Array],
         given: jax.Array,
         is_wanted: jax.Array,
+        is_fit: bool,
     ) -> tuple[jax.Array, "TrustRegion"]:
         """The step that minimizes the model. Positive `given` lengths replace estimated ones."""
         down, up = room
@@ -86,7 +90,11 @@ class TrustRegion(NamedTuple):
         lengths = jnp.where(given > 0, given, found)
 
         def limit(gap: jax.Array) -> jax.Array:
-            is_near = jnp.abs(gap) <= _SMALL_GAP * jnp.maximum(greatest, lengths)
+            size, x = jnp.maximum(greatest, lengths), at.params
+            if is_fit:
+                crosses_zero = (gap / x < -1) & (jnp.abs(x) > _NEAR_ZERO * size)
+                gap = jnp.where(crosses_zero, -x, gap)
+            is_near = jnp.abs(gap) <= _SMALL_GAP * size
             return jnp.where(is_active, 0, jnp.where(is_near, gap, _FRACTION_TO_BOUNDARY * gap))
 
         low, high = limit(down), limit(up)

@@ -126,7 +126,9 @@ class DenseSearch:
         approaches &= approach.suits(problem) & (approach.budget(problem, limits) > x.size)
         wants_step = (self.phase(last) == STEP) & review.is_sound & ~approaches
         at = Trial(now.at.params, now.at.loss / unit, now.at.gradient / unit)
-        step, region = now.region.propose(at, now.matrix / unit, (down, up), given, wants_step)
+        step, region = now.region.propose(
+            at, now.matrix / unit, (down, up), given, wants_step, not problem.is_curvature_exact
+        )
         now = now._replace(region=region)
 
         progress = trees.select(last.restarts, Progress.none(x.dtype), last.progress)

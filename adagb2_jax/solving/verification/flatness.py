@@ -28,7 +28,9 @@ class Flatness(NamedTuple):
 
     @classmethod
     def at(cls, at: Candidate, root_curvature: Tree, rounding: jax.Array) -> "Flatness":
-        sizes, tolerance = scaling.or_else(at.sizes, 1), termination.default_tolerance(at.problem)
+        problem, tolerance = at.problem, termination.default_tolerance(at.problem)
+        ends = scaling.at_either_end(at.x, problem.start, at.greatest)
+        sizes = scaling.or_else(scaling.sizes(problem.box, at.x, ends, problem.scale), 1)
         by_slope = scaling.magnitudes(trees.multiply(at.grads, sizes))
         by_curvature = jax.tree.map(lambda k, size: (k * size) ** 2, root_curvature, sizes)
 
