@@ -60,11 +60,11 @@ def sizes(box: Box, x: Tree, greatest: Tree, given: Tree) -> Tree:
     return prefer_given(given, jax.tree.map(on_leaf, greatest, *room(box, x)))
 
 
-def at_either_end(x: Tree, start: Tree, greatest: Tree) -> Tree:
+def now_or_at_start(x: Tree, start: Tree, greatest: Tree) -> Tree:
     """The greater magnitude of each variable now and at its start, or `greatest` if both are 0.
 
-    A search tries ever longer steps in a variable that has ceased to matter. So its greatest
-    magnitude would make it seem to matter after all.
+    A variable's influence on the loss is judged by its slope times its size. But a search gives one
+    with a vanishing slope an ever greater size, by which it would always seem to have influence.
     """
     ends = jax.tree.map(jnp.maximum, magnitudes(x), magnitudes(start))
     return prefer_given(ends, greatest)

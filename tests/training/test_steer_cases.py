@@ -223,6 +223,14 @@ def test_a_rows_second_moment_counts_its_own_visits_and_not_the_steps_between():
     np.testing.assert_allclose(optax.tree.get(state, "nu"), expected, rtol=1e-4)
 
 
+def test_an_entry_that_was_pressed_hard_against_a_bound_leaves_it_when_the_task_changes():
+    def gradient(x, noise, k):
+        is_pressed = (jnp.arange(4) == 0) & (k < 1400)
+        return jnp.where(is_pressed, 1e4 * (x + 1), x - 3 + 0.3 * noise)
+
+    np.testing.assert_allclose(run(gradient, [1] * 4, 2000, lower=0.0), 3, atol=0.2)
+
+
 def test_noise_that_hides_the_slope():
     assert np.mean(run(lambda x, noise, _: x + 2 * noise, [1] * 5, 400, 64) ** 2, 1).max() < 0.2
 

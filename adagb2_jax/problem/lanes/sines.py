@@ -15,8 +15,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
 _HALF_PI = Fraction("3.14159265358979323846264338327950288419716939937510582097494459") / 2
-# The bits of a whole number of quarter turns, and the degree at which Taylor's series reach the
-# precision within an eighth of a turn.
+# The series serve for |x| < 2**bits. With this degree they are exact, up to rounding, within an
+# eighth of a turn of 0.
 _BITS_AND_DEGREE = {"float32": (10, 10), "float64": (20, 17)}
 # Fewer entries gain too little to pay for compiling the series.
 _FEWEST_ENTRIES = 16
@@ -46,7 +46,8 @@ def _sine(x: jax.Array, is_cosine: bool) -> jax.Array:
         value = jnp.where(quadrant & 1, _series(rest, 0, degree), rest * _series(rest, 1, degree))
         return jnp.where(quadrant & 2, -value, value)
 
-    # A NaN fails this test too. The branch also makes XLA store the result.
+    # One entry that is too large, or NaN, sends the whole array to the C library. The branch also
+    # makes XLA store the result, instead of computing it anew for each use.
     is_in_range = jnp.all(jnp.abs(x) < 2**bits)
     return jax.lax.cond(is_in_range, by_series, lambda: jnp.cos(x) if is_cosine else jnp.sin(x))
 

@@ -20,8 +20,8 @@ _MEMORY_OF_SIZE = 0.1
 # A step closes at most nine tenths of the gap to a bound, until the gap is small beside the
 # variable. Once an amplitude or a rate lands on 0, the loss may no longer depend on the others.
 _FRACTION_TO_BOUNDARY, _SMALL_GAP = 0.9, 0.02
-# A step of a fit treats 0 likewise, until the variable is down to this fraction of its greatest
-# magnitude. A lifetime or a width has a pole there, and does not come back from the far side.
+# In a fit, 0 counts as a bound until the variable is down to this fraction of its size. A curve has
+# a pole at a lifetime or a width of 0, so no short step leads back once a long one has crossed it.
 _NEAR_ZERO = 0.2
 # A change of the loss is resolved if it is this many times the loss's rounding error.
 _RESOLVED_ULPS = 1000
@@ -74,7 +74,10 @@ class TrustRegion(NamedTuple):
         is_wanted: jax.Array,
         is_fit: bool,
     ) -> tuple[jax.Array, "TrustRegion"]:
-        """The step that minimizes the model. Positive `given` lengths replace estimated ones."""
+        """The step that minimizes the model. Positive `given` lengths replace estimated ones.
+
+        If the problem `is_fit`, a variable does not change its sign in one long step.
+        """
         down, up = room
         is_active = jnp.where(at.gradient > 0, down == 0, (up == 0) & (at.gradient < 0))
         is_active |= (down == 0) & (up == 0)
@@ -92,8 +95,8 @@ class TrustRegion(NamedTuple):
         def limit(gap: jax.Array) -> jax.Array:
             size, x = jnp.maximum(greatest, lengths), at.params
             if is_fit:
-                crosses_zero = (gap / x < -1) & (jnp.abs(x) > _NEAR_ZERO * size)
-                gap = jnp.where(crosses_zero, -x, gap)
+                passes_zero = jnp.sign(x) * (x + gap) < 0
+                gap = jnp.where(passes_zero & (jnp.abs(x) > _NEAR_ZERO * size), -x, gap)
             is_near = jnp.abs(gap) <= _SMALL_GAP * size
             return jnp.where(is_active, 0, jnp.where(is_near, gap, _FRACTION_TO_BOUNDARY * gap))
 

@@ -17,7 +17,7 @@ class Flatness(NamedTuple):
     """Masks over the variables.
 
     Attributes:
-        flat: changing the variable by its size changes the loss by less than its rounding error.
+        flat: changing the variable by its present or first size is lost in the loss's rounding.
         weak: that change is small beside the decrease so far, as at an inflection.
         free: the variable is off its bounds, or its multiplier is too small to hold it on one.
     """
@@ -29,8 +29,8 @@ class Flatness(NamedTuple):
     @classmethod
     def at(cls, at: Candidate, root_curvature: Tree, rounding: jax.Array) -> "Flatness":
         problem, tolerance = at.problem, termination.default_tolerance(at.problem)
-        ends = scaling.at_either_end(at.x, problem.start, at.greatest)
-        sizes = scaling.or_else(scaling.sizes(problem.box, at.x, ends, problem.scale), 1)
+        seen = scaling.now_or_at_start(at.x, problem.start, at.greatest)
+        sizes = scaling.or_else(scaling.sizes(problem.box, at.x, seen, problem.scale), 1)
         by_slope = scaling.magnitudes(trees.multiply(at.grads, sizes))
         by_curvature = jax.tree.map(lambda k, size: (k * size) ** 2, root_curvature, sizes)
 

@@ -43,7 +43,7 @@ class Steered:
 
     def init(self, params: Tree) -> SteeredState:
         model = None if self.model is None else self.model.init(params)
-        inner = self._optimizer(time_scale=1).init(trees.widen(params))
+        inner = self._optimizer(1, None).init(trees.widen(params))
         _warn_of_own_iterates(inner)
         return SteeredState.fresh(params, inner, model)
 
@@ -55,7 +55,7 @@ class Steered:
         # A pressed entry's gradient never fades, and would take over a direction such as Muon's.
         is_pressed = point.box.is_pressed(point.params, point.grads)
         gradient = trees.zero_where(is_pressed, finite(point.grads))
-        optimizer = self._optimizer(timing.time_scale)
+        optimizer = self._optimizer(timing.time_scale, point.grads)
         direction, inner = propose(optimizer, state.inner, _shown(point, control), gradient)
 
         is_small = shape.num_entries <= _SMALL_TREE
@@ -95,8 +95,8 @@ class Steered:
         state = state.holding(control.after(sums, timing, shape))
         return step, state._replace(rate=rate, inner=inner, displacement=displacement), Work()
 
-    def _optimizer(self, time_scale: jax.Array | int) -> optax.GradientTransformation:
-        return nadam(time_scale) if self.optimizer is None else self.optimizer
+    def _optimizer(self, time_scale: jax.Array | int, grads: Tree) -> optax.GradientTransformation:
+        return nadam(time_scale, grads) if self.optimizer is None else self.optimizer
 
 
 def _warn_of_own_iterates(inner: optax.OptState) -> None:
